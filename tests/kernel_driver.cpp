@@ -25,8 +25,8 @@ int exercise(int64_t lanes, int64_t n, int64_t m, int64_t k) {
     A[0] = INFINITY;
   }
   std::vector<double> bar(n, INFINITY), a(n), b(n), c(n), d(n);
-  std::vector<int64_t> items(n), budget(n, 150), steps(n), status(n);
-  std::vector<int64_t> ledger(4 * n + 1);
+  std::vector<int64_t> items(n), budget(n, 150), steps(n), status(n), doubt(n);
+  std::vector<int64_t> ledger(4 * n + 2);
   auto nudges = noise<Real>(4 * m * k);
   int64_t unsettled = 0;
   for (int64_t i = 0; i < n; ++i) items[i] = n - 1 - i;
@@ -34,14 +34,20 @@ int exercise(int64_t lanes, int64_t n, int64_t m, int64_t k) {
   const Problems problems{batch, A.data(), B.data(), items.data(), items.data()};
   for (int stage : {0, 1, 2}) {
     DescendJob job{problems, budget.data(), bar.data(), nudges.data(), stage > 0, 1, 0, 2, 1e-6,
-                   stage < 2 ? 400.0 : 20.0, 400, 1e30, again.data(), ledger.data(), W.data(),
+                   stage < 2 ? 400.0 : 20.0, 1e-4, 400, 1e30, again.data(), ledger.data(), W.data(),
                    escape.data(), a.data(), b.data(), c.data(), d.data(), steps.data(),
-                   status.data()};
+                   status.data(), doubt.data()};
     if ((stage < 2 ? run_descend : run_second_stage)(&job, 2, lanes)) return -1000;
   }
-  AdjointJob adjoint{problems, W.data(), G.data(), again.data(), steps.data()};
+  const std::vector<double> wide(W.begin(), W.end());
+  auto g = noise<double>(n * m * k), g_turn = noise<double>(n * k * k), v = g, v_turn = g_turn;
+  for (const double *given : {(double *)nullptr, g.data()}) {
+    NewtonJob newton{problems, wide.data(), given, g_turn.data(), 1e-3, 1e-7, 1e-9, 1, steps.data(),
+                     v.data(), v_turn.data(), a.data(), b.data(), c.data()};
+    if (run_newton(&newton, 2, lanes)) return -1000;
+  }
   CertificateJob certificate{problems, W.data(), W.data(), 1e-6, a.data(), steps.data()};
-  if (run_adjoint(&adjoint, 2, lanes) || run_certificate(&certificate, 2, lanes)) return -1000;
+  if (run_certificate(&certificate, 2, lanes)) return -1000;
 
   // A and B serve as data of m rows.
   auto weights = noise<double>(n * m), xx = noise<double>(n * m * m), xy = noise<double>(n * m * k);

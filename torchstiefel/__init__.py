@@ -6,9 +6,9 @@ from torchstiefel._api.least_squares import lsqe, olsr, procrustes
 from torchstiefel._api.moments import Moments
 from torchstiefel._api.projection import project
 from torchstiefel._api.qpsm import certify, solve_qpsm
-from torchstiefel._api.result import Certificate, ConvergenceWarning, Result
+from torchstiefel._api.result import Certificate, Result
 from torchstiefel._backends import use_kernel
-from torchstiefel._manifold.solution import Status
+from torchstiefel._manifold.solution import ConvergenceWarning, Status
 
 __all__ = [
     "Certificate",

@@ -70,7 +70,7 @@ def test_a_projection_does_not_spill(spills, architecture):
 
 
 @pytest.mark.parametrize(
-    ("name", "architecture"), on_targets([["adjoint"], ["certificate"], ["sums"]])
+    ("name", "architecture"), on_targets([["newton"], ["certificate"], ["sums"]])
 )
 def test_the_other_kernels_compile(spills, name, architecture):
     assert spills(name, architecture, *((3, 3, F32, 20) if name == "sums" else (8, 3))) < 4096

@@ -48,7 +48,7 @@ def test_whole_jobs_agree_with_the_cpu(monkeypatch, case):
     names, run = set(), kernel.Kernel._run
     monkeypatch.setattr(kernel.Kernel, "_run", lambda *args: names.add(args[1]) or run(*args))
     exercise.whole_job(*case)
-    assert names >= {"descend", "second_stage", "adjoint", "certificate", "sums", "squared_error"}
+    assert names >= {"descend", "second_stage", "newton", "certificate", "sums", "squared_error"}
 
 
 @pytest.mark.parametrize("case", exercise.FITS, ids=str)

@@ -115,7 +115,7 @@ def _answer(fit: Fit, family: Family, is_closed: bool) -> Answer:
         scale=None if fit.scale is None else problem.shaped(fit.scale),
         invalid=problem.shaped_invalid,
         sides=(fit.sums.x, fit.sums.y),
-        respond=None if is_closed else Remembered(problem, W, family.scale),
+        response=None if is_closed else Remembered(problem, W, family.scale),
     )
 
 

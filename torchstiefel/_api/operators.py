@@ -14,9 +14,9 @@ from torchstiefel._api.result import Result, to_tensors
 from torchstiefel._api.solving import solve_problem
 from torchstiefel._autodiff import quadratic
 from torchstiefel._autodiff.attach import attach
-from torchstiefel._autodiff.implicit import Point
-from torchstiefel._autodiff.registry import library, mapped_first, register
-from torchstiefel._autodiff.response import respond
+from torchstiefel._autodiff.implicit import Point, located
+from torchstiefel._autodiff.registry import library, mapped_first, register, register_map
+from torchstiefel._autodiff.response import Response
 from torchstiefel._inputs.arrays import as_tensors
 from torchstiefel._inputs.finite import zero_non_finite
 from torchstiefel._inputs.shapes import check_rotatable
@@ -60,11 +60,10 @@ def with_derivatives(
     W, last = values[0].detach(), values[-1].detach()
 
     def of_qpsm(order: int, A: Tensor, B: Tensor) -> list[Tensor]:
-        at = zero_non_finite(W).to(working_dtype(W.dtype))
-        point = Point(at, _RESPONSE, (at, A.detach(), B.detach()))
-        return quadratic.changes(
-            point, invalid, order, quadratic.dense_product(A, invalid), B.to(at.dtype)
-        )
+        at, known = zero_non_finite(W).to(working_dtype(W.dtype)), (A.detach(), B.detach())
+        at = located(_MINIMUM, at, *known) if order else at
+        point = Point(at, _RESPONSE, (at, *known))
+        return quadratic.changes(point, invalid, order, quadratic.dense_product(A, invalid), B)
 
     def of_fit(order: int, X: Tensor, Y: Tensor, weights: Tensor | None = None) -> list[Tensor]:
         family = Family(call == "olsr", rotation, scale)
@@ -157,10 +156,10 @@ def _under_vmap(
     return outputs, [0] * len(outputs)
 
 
-def _response(g: Tensor, W: Tensor, A: Tensor, B: Tensor) -> Tensor:
-    batch = g.shape[:-2]
+def _response(like: Tensor, W: Tensor, A: Tensor, B: Tensor) -> Response:
+    batch = like.shape[:-2]
     problem, _ = accept(A, B.expand(*batch, -1, -1), raises=False)
-    return respond(problem, problem.point(W, "W"), g).resolve_conj().contiguous()
+    return Response(problem, W.expand(*batch, -1, -1))
 
 
 # Exported programs store the first name and this schema. Only arguments with defaults may be added.
@@ -174,8 +173,9 @@ library.impl(SOLVE, _under_autograd, "Autograd")
 library.impl(SOLVE, _under_torch_func, "FuncTorchDynamicLayerFrontMode")
 _VALUES = register(f"solve_values{_SCHEMA}", _kernel, _shapes)
 torch.library.register_vmap("torchstiefel::solve_values", _under_vmap, lib=library)
-_RESPONSE = register(
-    "qpsm_response(Tensor g, Tensor W, Tensor A, Tensor B) -> Tensor",
-    _response,
-    lambda g, *_: g.new_empty(g.shape),
+_MINIMUM = register_map(
+    "qpsm_minimum(Tensor W, Tensor A, Tensor B)", lambda W, *data: _response(W, W, *data).locate(W)
+)
+_RESPONSE = register_map(
+    "qpsm_response(Tensor g, Tensor W, Tensor A, Tensor B)", lambda g, *rest: _response(g, *rest)(g)
 )

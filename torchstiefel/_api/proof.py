@@ -6,13 +6,15 @@ from torch import Tensor
 from torchstiefel import _backends
 from torchstiefel._api.result import Certificate
 from torchstiefel._backends.polar import polar
-from torchstiefel._linalg.algebra import inner, norm
+from torchstiefel._linalg.algebra import indices, inner, norm
 from torchstiefel._linalg.precision import ROUNDING, epsilon, is_double, real_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._manifold.certificate import Bound, bound
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED
 from torchstiefel._solvers.closed_form import nearest
+from torchstiefel._solvers.minimum import Minimum
 
 # The relative gap that counts as a proof. It is loose enough for a W at the default `tol` to pass.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4
@@ -37,8 +39,12 @@ def prove(
         tolerance = _DOUBLE_TOLERANCE if is_double(precision) else _SINGLE_TOLERANCE
         spare = pseudo_random(W.shape[1], 1, problem.B).expand(count, -1, -1)
         reduced, into, back = problem.reduced(source, spare)
-        given = into(W)
-        gap, is_global, estimated = _bound(reduced, given, into(source), tolerance)
+        given, source = into(W), into(source)
+        gap, doubt, estimated = _bound(reduced, given, source, tolerance)
+        is_global, undecided = doubt == VERIFIED, indices(problem.masked(doubt == UNDECIDED, False))
+        if len(undecided):
+            minimum = Minimum(reduced.take(undecided), source[undecided])
+            is_global[undecided] = minimum.polish(tests=True)
         if problem.complement is not None:
             wide = problem.A.widest(problem.B)
             whole = ScaledProblem.of(problem.A, problem.B, wide)
@@ -59,14 +65,13 @@ def _bound(problem: Problem, W: Tensor, source: Tensor, tolerance: float) -> Bou
     if backend is not None and torch.promote_types(W.dtype, B.dtype) == B.dtype:
         found = backend.certify(problem, W.to(B.dtype), source.to(B.dtype), tolerance)
         if found is not None:
-            gap, is_global = found
-            return Bound(gap, is_global, torch.zeros_like(is_global))
+            return Bound(*found, torch.zeros_like(found[1], dtype=torch.bool))
     scaled = ScaledProblem.of(A, B, A.widest(B))
     exact = polar(source.to(scaled.B.dtype))
-    gap, is_global, estimated = bound(scaled, exact, tolerance)
+    gap, doubt, estimated = bound(scaled, exact, tolerance)
     # The bound is for an exactly feasible point, so add what W's rounding does to f.
     gap = gap * scaled.scale + _rise(scaled, exact, W.to(exact.dtype)).clamp(min=0)
-    return Bound(gap.view(-1), is_global.view(-1), estimated.view(-1))
+    return Bound(gap.view(-1), doubt.view(-1), estimated.view(-1))
 
 
 def _beside_closed_form(problem: Problem, W: Tensor, tolerance: float) -> Bound:
@@ -77,7 +82,8 @@ def _beside_closed_form(problem: Problem, W: Tensor, tolerance: float) -> Bound:
     rounding = ROUNDING * epsilon(exact.dtype) * len(exact[0]) * size
     is_global = 2 * inner(exact - W, scaled.B) <= (tolerance + epsilon(problem.dtype)) * size
     gap = _rise(scaled, exact, W).clamp(min=0) + rounding * scaled.scale
-    return Bound(gap.view(-1), is_global.view(-1), torch.zeros_like(is_global.view(-1)))
+    doubt = torch.where(is_global, VERIFIED, UNVERIFIED).view(-1)
+    return Bound(gap.view(-1), doubt, torch.zeros_like(is_global.view(-1)))
 
 
 def _rise(problem: ScaledProblem, W: Tensor, V: Tensor) -> Tensor:

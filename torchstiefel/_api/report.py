@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchstiefel._api.proof import prove
-from torchstiefel._api.result import ConvergenceWarning, Result
+from torchstiefel._api.result import Result
 from torchstiefel._inputs.shapes import name_item
 from torchstiefel._inputs.warn import warn
 from torchstiefel._linalg.precision import epsilon, real_dtype
 from torchstiefel._manifold.problem import Problem
-from torchstiefel._manifold.solution import Solution, Status
+from torchstiefel._manifold.solution import ConvergenceWarning, Solution, Status
 from torchstiefel._solvers.options import Options
 
 _REMEDIES = {

@@ -13,10 +13,6 @@ from torch.utils import _pytree
 from torchstiefel._manifold.solution import Status
 
 
-class ConvergenceWarning(UserWarning):
-    """Some items stopped short of the tolerance. Their W is feasible and the best one found."""
-
-
 class Certificate(tuple[Tensor, Tensor]):
     """What is known of a W's optimality. Unpacks as `is_global, gap`.
 

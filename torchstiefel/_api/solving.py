@@ -1,7 +1,6 @@
 """A call of `solve_qpsm` that runs at once: solve, report, and attach derivatives."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +10,7 @@ from torchstiefel._api.report import report
 from torchstiefel._api.result import Result, differentiable, with_differentiable
 from torchstiefel._autodiff import implicit, quadratic
 from torchstiefel._autodiff.attach import added, attach, limit
-from torchstiefel._autodiff.implicit import Point
+from torchstiefel._autodiff.implicit import Point, located
 from torchstiefel._autodiff.product import hermitian_product
 from torchstiefel._autodiff.response import Remembered
 from torchstiefel._inputs.arrays import device_of
@@ -54,7 +53,7 @@ def solve_problem(
         result = report(problem, options, solution, solution.objective)
         if tracked is None:
             return result
-        W, values = solution.W.to(problem.B.dtype), differentiable(result)
+        W, values = solution.W, differentiable(result)
         if tracked.product is None and tracked.carry is None:
             return with_differentiable(result, _in_matrices(problem, tracked, W, values))
         return with_differentiable(result, added(values, _to_first_order(problem, tracked, W)))
@@ -62,42 +61,41 @@ def solve_problem(
 
 def _in_matrices(problem: Problem, tracked: Tracked, W: Tensor, values: list[Tensor]) -> Any:
     """For derivatives in B and in a dense A."""
-    point, invalid = Point(problem.shaped(W), Remembered(problem, W)), problem.shaped_invalid
+    response, invalid = Remembered(problem, W), problem.shaped_invalid
 
     def constant(X: Tensor) -> Tensor:
-        return problem.shaped(hermitian_product(problem.A, X.reshape(W.shape).to(W.dtype))).to(
-            X.dtype
-        )
+        flat = X.reshape(W.shape).to(problem.B.dtype)
+        return problem.shaped(hermitian_product(problem.A, flat)).to(X.dtype)
 
     def changes(order: int, B: Tensor, A: Tensor | None = None) -> list[Tensor]:
         product = constant if A is None else quadratic.dense_product(A, invalid)
-        return quadratic.changes(point, invalid, order, product, problem.shaped(B))
+        at = located(response.locate, problem.shaped(W)) if order else problem.shaped(W)
+        return quadratic.changes(Point(at, response), invalid, order, product, problem.shaped(B))
 
-    data = [tracked.B] if tracked.A is None else [tracked.B, tracked.A]
-    return attach(
-        values, changes, data, partial(quadratic.gradients, point) if invalid is None else None
-    )
+    return attach(values, changes, [tracked.B] if tracked.A is None else [tracked.B, tracked.A])
 
 
 def _to_first_order(problem: Problem, tracked: Tracked, W: Tensor) -> list[Tensor]:
     """The changes, where the data is known only through what closes over it."""
     invalid, carry = problem.shaped_invalid, tracked.carry
-    product = tracked.product or problem.A.hermitian_times
-    if (A := tracked.A) is not None:
+    response = Remembered(problem, W)
+    W = located(response.locate, W)
+    B = (tracked.B if invalid is None else zero_non_finite(tracked.B)).to(W.dtype)
 
-        def product(X: Tensor) -> Tensor:
-            return quadratic.dense_product(A, invalid)(problem.shaped(X)).reshape(X.shape)
+    def product(X: Tensor) -> Tensor:
+        if tracked.A is not None:
+            return quadratic.dense_product(tracked.A, invalid)(problem.shaped(X)).reshape(X.shape)
+        return (tracked.product or problem.A.hermitian_times)(X.to(problem.B.dtype)).to(X.dtype)
 
-    value, G = quadratic.evaluated(
-        product, tracked.B if invalid is None else zero_non_finite(tracked.B), W
-    )
+    value, G, turn = quadratic.evaluated(product, B, W)
     move = 0 * W
     if carry is not None:
         # W is found in the complement as it is now, and then carried along as C moves.
         move = carry(W, 1) - W
         value = value + 2 * inner(move, G.detach())
-        G = carry(G, -1) + hermitian_product(problem.A, move)
-    change, value = implicit.changes(Point(W, Remembered(problem, W)), lambda _: (value, G), 1)
+        G = carry(G, -1) + hermitian_product(problem.A, move.to(problem.B.dtype))
+        turn = turn - move.mH @ B.detach()
+    change, value = implicit.changes(Point(W, response), lambda _: (value, G, turn), 1)
     guard = limit(1, _FIRST_ORDER_ONLY, G)
     zeros = (problem.shaped(X + guard) for X in (change + move, value.view(-1)))
     return quadratic.without(invalid, *zeros)

@@ -5,6 +5,10 @@ taken from the solution itself, with H held fixed and G built by ordinary autogr
 zero, but each such step makes the derivatives right to one more order: see Griewank and Walther,
 Evaluating Derivatives (2008), chapter 15. H is self-adjoint, so one solve serves both modes, and
 nothing of the iteration is stored.
+
+The solution is not the W returned but the exact minimum near it, in the widest type, as `located`
+gives it. H and G both belong to that one point, or terms that should cancel would not. The part of
+G that turns W's columns is passed beside it, as _manifold/reduced_hessian.py explains.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,9 +20,11 @@ from torch import Tensor
 from torchstiefel._autodiff.registry import mapped_first
 from torchstiefel._linalg.algebra import diagonal, hermitian, identity
 from torchstiefel._linalg.precision import widest_dtype
+from torchstiefel._solvers.newton import moved
 
-# From W to the objective, (*, 1, 1), and half its gradient, as functions of the data.
-Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
+# From W to the objective, (*, 1, 1), half its gradient G, and −WᴴB, as functions of the data. The
+# last is None for a closed form, in whose G there is no A.
+Evaluate = Callable[[Tensor], tuple[Tensor, Tensor, Tensor | None]]
 
 
 class Point(NamedTuple):
@@ -36,19 +42,27 @@ def zero_valued(X: Tensor) -> Tensor:
     return X - X.detach()
 
 
+def located(locate: Callable[..., Tensor], W: Tensor, *constants: Tensor) -> Tensor:
+    """`locate(W, *constants)` in the widest type, out of the sight of any transform."""
+    return _Response.apply(W.to(widest_dtype(W)), locate, False, *constants)
+
+
 def changes(point: Point, evaluate: Evaluate, order: int) -> tuple[Tensor, Tensor]:
     """Zeros with the derivatives of W and of the objective, up to this order."""
 
-    def step(R: Tensor) -> Tensor:
-        return _Response.apply(R, point.respond, True, *point.constants)
+    def step(R: Tensor, turn: Tensor | None) -> Tensor:
+        if turn is None:
+            return _Response.apply(R, point.respond, True, *point.constants)
+        g = torch.cat([R, turn], dim=-2)
+        return moved(point.W, _Response.apply(g, point.respond, True, *point.constants))
 
-    if order == 1:  # by the envelope theorem, the objective need not follow W
-        value, G = evaluate(point.W)
-        return step(G), zero_valued(value)
-    W = point.W.to(widest_dtype(point.W))
+    W = point.W
+    if order <= 1:  # by the envelope theorem, the objective need not follow W
+        value, G, turn = evaluate(W)
+        return step(G, turn), zero_valued(value)
     for _ in range(order):
-        value, G = evaluate(W)
-        W = W + step(G - _normal(W, G, point.has_free_scale))
+        value, G, turn = evaluate(W)
+        W = W + step(G - _normal(W, G, point.has_free_scale), turn)
         # A step of Newton and Schulz, back to the manifold.
         W = (
             W

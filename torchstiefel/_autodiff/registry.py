@@ -28,6 +28,15 @@ def register(schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) 
     return getattr(torch.ops.torchstiefel, name).default
 
 
+def register_map(signature: str, kernel: Callable[..., Tensor]) -> Any:
+    """An operator whose one result has the shape and type of its first argument."""
+    return register(
+        f"{signature} -> Tensor",
+        lambda *arguments: kernel(*arguments).resolve_conj().contiguous(),
+        lambda first, *_: first.new_empty(first.shape),
+    )
+
+
 @contextmanager
 def _as_eager(like: Tensor) -> Iterator[None]:
     """Under a dispatch mode, such as a FLOP counter, torch ignores the lazy conjugate of `.mH`."""

@@ -1,64 +1,85 @@
-"""How the solution of a problem responds to a change of its gradient."""
+"""Where a solution's derivatives are taken, and how it responds to a change of its gradient."""
 
 from dataclasses import fields, is_dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstiefel._autodiff.adjoint import solve_adjoint
-from torchstiefel._linalg.algebra import inner, largest_entry
+from torchstiefel._linalg.algebra import largest_entry
 from torchstiefel._linalg.precision import epsilon, full_precision
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
-from torchstiefel._manifold.cone import outward
 from torchstiefel._manifold.problem import Problem
+from torchstiefel._operators import Product
+from torchstiefel._solvers.minimum import Minimum
 
 # Two products with the same A may differ by this many rounding errors, as on a GPU.
 _REPEAT_ERRORS = 256
 
 
-def respond(problem: Problem, W: Tensor, g: Tensor, has_free_scale: bool = False) -> Tensor:
-    """−H⁻¹g at the flat solution W, in the shape of g."""
-    if len(W) == 0:
-        return torch.zeros_like(g)
-    flat = g.reshape(W.shape)
-    reduced, into, back = problem.reduced(W, flat)
-    W, flat = into(W), into(flat)
-    v = solve_adjoint(reduced, W, flat)
-    if has_free_scale:
-        v = v + _along_scale(reduced, W, flat)
-    return -back(v).to(g.dtype).reshape(g.shape)
-
-
-def _along_scale(problem: Problem, W: Tensor, g: Tensor) -> Tensor:
-    """H has one more direction D, which is made conjugate to the tangent space."""
-    D, multiplier, image, _ = outward(problem.A, problem.B, W)
-    D = D - solve_adjoint(problem, W, image)
-    curvature = inner(D, problem.A @ D - D @ multiplier)
-    flat = epsilon(W.dtype) * inner(W, problem.B)
-    if problem.graded is not None:
-        flat = flat.masked_fill(problem.graded.view_as(flat), 0)
-    return torch.where(curvature > flat, inner(D, g) / curvature, 0.0) * D
-
-
-class Remembered:
-    """`respond` for a problem that has just been solved, which spares making it again."""
+class Response:
+    """A `Minimum` in the caller's coordinates and batch dimensions, from a W near it."""
 
     def __init__(self, problem: Problem, W: Tensor, has_free_scale: bool = False) -> None:
-        parts = replace(problem, init=None), W, _fingerprint(problem)
+        self._problem, self._has_free_scale = replace(problem, init=None), has_free_scale
+        self._W = W.reshape(len(problem.B), *problem.shape).to(problem.A.widest(problem.B))
+        self._growth: Tensor | float = 1.0
+        self._is_polished = False
+
+    def locate(self, like: Tensor) -> Tensor:
+        """The exact minimum in the shape of `like`, times the factor that corrects a free scale."""
+        if len(self._W) and not self._is_polished:
+            minimum, _, back = self._reduced
+            if self._has_free_scale:
+                self._growth = minimum.polish_with_scale()
+            else:
+                minimum.polish()
+            self._W, self._is_polished = back(minimum.W), True
+        return (self._W * self._growth).reshape(like.shape).to(like.dtype)
+
+    def __call__(self, g: Tensor) -> Tensor:
+        """−H⁻¹g, where g and the result have the two parts of `Minimum.solve`."""
+        if not len(self._W):
+            return torch.zeros_like(g)
+        count, m, k = self._W.shape
+        Z, Y = g.reshape(count, m + k, k).to(self._W.dtype).split((m, k), dim=1)
+        if self._problem.basis is None:
+            minimum, into, back = self._reduced
+        else:  # these coordinates must hold Z as well
+            reduced, into, back = self._problem.reduced(self._W, Z)
+            minimum = Minimum(replace(reduced, B=reduced.B / self._growth), into(self._W))
+        v = minimum.solve(torch.cat([into(Z), Y], dim=1), self._has_free_scale)
+        return -torch.cat([back(v[:, :-k]), v[:, -k:]], dim=1).to(g.dtype).reshape(g.shape)
+
+    @cached_property
+    def _reduced(self) -> tuple[Minimum, Product, Product]:
+        reduced, into, back = self._problem.reduced(self._W)
+        return Minimum(reduced, into(self._W)), into, back
+
+
+class Remembered(Response):
+    """For a problem that has just been solved, which spares making it again."""
+
+    def __init__(self, problem: Problem, W: Tensor, has_free_scale: bool = False) -> None:
+        super().__init__(problem, W, has_free_scale)
+        parts = self._problem, self._W, _fingerprint(problem)
         self._problem, self._W, self._fingerprint = map(unwrapped, parts)
-        self._has_free_scale = has_free_scale
+
+    def locate(self, like: Tensor) -> Tensor:
+        with full_precision(like.device):
+            return super().locate(like)
 
     def __call__(self, g: Tensor) -> Tensor:
         with full_precision(g.device):
             change = largest_entry(_fingerprint(self._problem) - self._fingerprint)
-            allowed = _REPEAT_ERRORS * epsilon(self._W.dtype) * largest_entry(self._fingerprint)
+            allowed = _REPEAT_ERRORS * epsilon(change.dtype) * largest_entry(self._fingerprint)
             if (change > allowed).any():
                 raise RuntimeError(
                     "A or B has changed since the solve, so its gradient would be wrong. Pass a "
                     "clone, or bind what a function closes over, as in lambda W, A=A: A @ W"
                 )
-            return respond(self._problem, self._W, g, self._has_free_scale)
+            return super().__call__(g)
 
 
 def _fingerprint(problem: Problem) -> Tensor:

@@ -12,7 +12,15 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchstiefel._backends.interface import ESCAPES, Backend, Data, Square, Task
+from torchstiefel._backends.interface import (
+    ESCAPES,
+    IRREGULAR,
+    Backend,
+    Data,
+    Polished,
+    Square,
+    Task,
+)
 from torchstiefel._backends.jobs import Job, job, struct
 from torchstiefel._backends.progress import Progress
 from torchstiefel._linalg.polar import Factors
@@ -33,7 +41,7 @@ _PATIENCE, _PATIENCE_WITHOUT_KERNEL = 300, 800
 # Beyond this the second stage's k(k + 1)/2 unknowns are work for LAPACK.
 SECOND_STAGE_COLUMNS = 16
 # About the work of each job, in first-order steps.
-_STEPS = {"descend": 100, "second_stage": 300, "adjoint": 50, "certificate": 20}
+_STEPS = {"descend": 100, "second_stage": 300, "newton": 50, "certificate": 20}
 # Sweeps of Jacobi's method, each of about 2mk² multiplications, in a typical projection.
 _SWEEPS = 6
 # For each thread in a job, so that they finish at about the same time.
@@ -103,25 +111,42 @@ class FusedBackend(Backend):
             return None
         return self._search("second_stage", problem, task, tol, steps, torch.inf, progress)
 
+    def polish(self, problem: Problem, W: Tensor, goal: float, tests: bool) -> Polished | None:
+        def use(run: Run) -> Polished:
+            outcome, result = W.new_empty(len(W), dtype=torch.int64), W.new_empty(W.shape)
+            value, offset, residual = W.new_empty(3, len(W))
+            arguments = _newton_job(
+                problem, W=W, goal=goal, tests=tests, outcome=outcome, result=result, value=value,
+                offset=offset, residual=residual,
+            )  # fmt: skip
+            run("newton", arguments)
+            return Polished(outcome, result, value, offset, residual)
+
+        return self.attempt(Call.of("newton", problem.B), use)
+
     def solve_adjoint(self, problem: Problem, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor] | None:
         def use(run: Run) -> tuple[Tensor, Tensor]:
-            v, left = g.new_empty(g.shape), g.new_empty(len(g), dtype=torch.int64)
-            run("adjoint", job("AdjointJob", g, W=W, g=g, v=v, left=left, **_problems(problem)))
-            return v, left
+            (Z, Y), outcome = g.split(W.shape[1:], dim=1), W.new_empty(len(W), dtype=torch.int64)
+            K, omega = Z.new_empty(Z.shape), Y.new_empty(Y.shape)
+            arguments = _newton_job(
+                problem, W=W, g=Z, g_turn=Y, outcome=outcome, result=K, result_turn=omega
+            )
+            run("newton", arguments)
+            return torch.cat([K, omega], dim=1), outcome == IRREGULAR
 
-        return self.attempt(Call.of("adjoint", g), use)
+        return self.attempt(Call.of("newton", problem.B), use)
 
     def certify(
         self, problem: Problem, W: Tensor, source: Tensor, tolerance: float
     ) -> tuple[Tensor, Tensor] | None:
         def use(run: Run) -> tuple[Tensor, Tensor]:
-            gap, is_global = (W.new_empty(len(W), dtype=t) for t in (torch.float64, torch.int64))
+            gap, doubt = (W.new_empty(len(W), dtype=t) for t in (torch.float64, torch.int64))
             arguments = job(
-                "CertificateJob", W, W=W, source=source, tolerance=tolerance, gap=gap,
-                is_global=is_global, **_problems(problem),
+                "CertificateJob", W, W=W, source=source, tolerance=tolerance, gap=gap, doubt=doubt,
+                **_problems(problem),
             )  # fmt: skip
             run("certificate", arguments)
-            return gap, is_global.bool()
+            return gap, doubt
 
         return self.attempt(Call.of("certificate", W), use)
 
@@ -228,29 +253,30 @@ class FusedBackend(Backend):
             problem = _contiguous(problem)
 
         def use(run: Run) -> Solution:
-            solution, unsettled = _empty_solution(B, count), []
+            solution, flags = _empty_solution(B, count), []
             for first in range(0, count, size):
                 part, out = task, solution
                 if count > size:
                     span = slice(first, first + size)
                     part, out = task.take(span), solution.take(span)
                 W, trial = out.W, torch.empty_like(out.W)
-                ledger = out.status.new_zeros(4 * W.shape[0] + 1)
+                ledger = out.status.new_zeros(4 * W.shape[0] + 2)
                 arguments = job(
                     "DescendJob", W, budget=part.budget, incumbent=part.incumbent.double(),
                     nudges=self.nudges(B), has_start=part.W is not None, may_jump=task.may_jump,
                     is_graded=problem.graded is not None, escapes=task.escapes, tol=tol,
-                    patience=patience, long_descent=long_descent,
+                    patience=patience, accuracy=task.accuracy, long_descent=long_descent,
                     largest=torch.finfo(real_dtype(problem.dtype)).max,
                     trial=trial if part.W is None else trial.copy_(part.W), ledger=ledger,
                     W=W, escape=out.escape, value=out.value, offset=out.offset, error=out.error,
                     residual=out.residual, iterations=out.iterations, status=out.status,
-                    **_problems(problem, part.items),
+                    doubt=out.doubt, **_problems(problem, part.items),
                 )  # fmt: skip
                 run(kernel, arguments)
                 progress.advance(W.shape[0], out.iterations)
-                unsettled.append(ledger[-1].item())
-            return solution._replace(is_settled=not any(unsettled))
+                flags.append(ledger[-2:].tolist())
+            unsettled, doubtful = map(any, zip(*flags, strict=True))
+            return solution._replace(is_settled=not unsettled, is_verified=not doubtful)
 
         return self.attempt(call, use)
 
@@ -264,6 +290,15 @@ def _problems(problem: Problem, items: Tensor | None = None) -> dict[str, Tensor
     if stack.owner is not None or stack.matrices.shape[0] != count:
         owners = stack.owners(torch.arange(count, device=B.device) if items is None else items)
     return {"A": stack.matrices, "B": B, "owners": owners, "items": items}
+
+
+def _newton_job(problem: Problem, **fields: Any) -> Job:
+    unused = dict.fromkeys(("g", "g_turn", "result_turn", "value", "offset", "residual"))
+    return job(
+        "NewtonJob", problem.B, accuracy=problem.accuracy, **_problems(problem),
+        rank_tolerance=rank_tolerance(problem.precision),
+        **{"goal": 0.0, "tests": False, **unused, **fields},
+    )  # fmt: skip
 
 
 def _call_for(data: Data) -> Call:
@@ -297,6 +332,8 @@ def _contiguous(problem: Problem) -> Problem:
 def _empty_solution(B: Tensor, count: int) -> Solution:
     _, m, k = B.shape
     value, offset, error, residual = B.new_empty(4, count, dtype=torch.float64)
-    iterations, status = B.new_empty(2, count, dtype=torch.int64)
+    iterations, status, doubt = B.new_empty(3, count, dtype=torch.int64)
     W, escape = B.new_empty(count, m, k), B.new_empty(count, m, 1)
-    return Solution(W, value, offset, error, residual, iterations, status, escape, path="fused")
+    return Solution(
+        W, value, offset, error, residual, iterations, status, escape, doubt, path="fused"
+    )

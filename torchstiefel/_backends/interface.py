@@ -15,6 +15,8 @@ from torchstiefel._manifold.solution import Solution
 
 # With restarts=None an item goes on only while reflections improve it, and at most this often.
 ESCAPES = 8
+# What Newton's method finds near W: nothing sure, a regular minimum, or one that is proven global.
+IRREGULAR, REGULAR, PROVEN = 0, 1, 2
 
 
 class Task(NamedTuple):
@@ -26,12 +28,23 @@ class Task(NamedTuple):
     incumbent: Tensor  # answers with a value below this are tested for optimality
     may_jump: bool = False  # whether a descent may leave its basin for a better point
     escapes: int = 0  # the reflections that a back end may try by itself, within the budget
+    accuracy: float = 0.0  # an answer is VERIFIED if the test bounds its error by this
 
     def take(self, index: Tensor | slice) -> Task:
         W = None if self.W is None else self.W[index]
         return self._replace(
             items=self.items[index], W=W, budget=self.budget[index], incumbent=self.incumbent[index]
         )
+
+
+class Polished(NamedTuple):
+    """What Newton's method gives. The rest, as in `Solution`, is void where that is IRREGULAR."""
+
+    outcome: Tensor
+    W: Tensor
+    value: Tensor
+    offset: Tensor
+    residual: Tensor
 
 
 class Data(NamedTuple):
@@ -62,7 +75,7 @@ class Backend(ABC):
 
     @abstractmethod
     def supports_descent(self, problem: Problem) -> bool:
-        """Whether to offer it this problem, whose A has `entries`, for the next four jobs."""
+        """Whether to offer it this problem, whose A has `entries`, for the next five jobs."""
 
     @abstractmethod
     def descend(
@@ -81,14 +94,18 @@ class Backend(ABC):
         """The same by the trust-region method, from the task's W, with `steps` for each descent."""
         return None
 
+    def polish(self, problem: Problem, W: Tensor, goal: float, tests: bool) -> Polished | None:
+        """Newton's method until a step is below `goal`. It and the next are in double precision."""
+        return None
+
     def solve_adjoint(self, problem: Problem, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The inverse of half the Hessian at W applied to g, and flags for items left undone."""
+        """As `Newton.solve` in _solvers/newton.py."""
         return None
 
     def certify(
         self, problem: Problem, W: Tensor, source: Tensor, tolerance: float
     ) -> tuple[Tensor, Tensor] | None:
-        """The gap of each W, which was rounded from `source`, and whether it is proven global."""
+        """The gap of each W, which was rounded from `source`, and the doubt that it is global."""
         return None
 
     @abstractmethod

@@ -168,37 +168,53 @@ def _read(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The Schur complement as YᴴXU, each value's rounding error, and its `limit`.
 
-    The errors are summed row by row, so that a heavy row does not hide the light ones.
+    The errors are summed row by row, so that a heavy row does not hide the light ones. The data
+    were rounded entry by entry, so in the limit a large column does not hide the small ones.
     """
     U, V, s = found.U, found.V, found.s
-    x_mean, y_mean = (largest_entry(side.origin) / side.unit for side in (sums.x, sums.y))
-    rest, strong, own, of_means = (s.new_zeros(()) for _ in range(4))
+    x_mean, y_mean = (side.origin.abs() / side.unit for side in (sums.x, sums.y))
+    rest, strong, ours, given = (s.new_zeros(()) for _ in range(4))
     for X, Y, weights in rows.chunks():
         X, Y = sums.x.scaled(X, weights), sums.y.scaled(Y, weights)
         P, Q = times(X, U), times(Y, V)
         known = Q * settled.mT
         rest, strong = rest + cross(Y - times(known, V.mH), P), strong + cross(known, P)
-        P, Q, x_size, y_size = P.abs(), Q.abs(), *(Z.abs().amax(-1, keepdim=True) for Z in (X, Y))
-        own = own + cross(Q, x_size) + cross(P, y_size)
-        roots = torch.ones_like(x_size) if weights is None else zero_non_finite(weights).sqrt()
-        for Z, mean in ((Q, x_mean), (P, y_mean)):
-            of_means = of_means + (cross(Z, roots) * mean).nan_to_num()
+        roots = 1.0 if weights is None else zero_non_finite(weights).sqrt()
+        for Z, mean, axes, other in ((X, x_mean, U, Q.abs()), (Y, y_mean, V, P.abs())):
+            ours = ours + cross(other, Z.abs().amax(-1, keepdim=True))
+            entries = zero_non_finite(Z.abs() + roots * mean)
+            given = given + (cross(other, entries) * axes.abs().mT).sum(-1, keepdim=True)
     inverse = torch.where(settled & (s != 0), s.reciprocal(), 0.0)
     block = (rest - (rest * inverse.mT) @ strong) * ~settled.mT
     block = block - (V * settled.mT) @ (V.mH @ block)
-    limit = rank_tolerance(working_dtype(rows.dtype)) * (own + of_means)
-    least = rank_tolerance(own.dtype) * epsilon(own.dtype) * size_of(sums)  # of this product itself
-    return block, epsilon(own.dtype) * own, limit + least
+    limit = rank_tolerance(working_dtype(rows.dtype)) * given
+    least = rank_tolerance(ours.dtype) * (ours + epsilon(ours.dtype) * size_of(sums))
+    return block, epsilon(ours.dtype) * ours, torch.maximum(limit, least)
 
 
-def respond(rows: Rows, sums: Sums, family: Family, given: Tensor, g: Tensor) -> Tensor:
-    """The change of sW over s at the `given` W, for a change g of AW − B in the unit of X."""
-    found, _ = decompose(sums, family.rotation, rows)
-    # Where W is free, the given one may be another. Otherwise it is ours, but may be rounded.
-    is_other = largest_entry(given - found.W) > DOUBT + epsilon(rows.dtype)
-    found = found._replace(W=torch.where(is_other, given, found.W))
-    if not family.scale:
-        return -found.derivative(g * (sums.x.unit / sums.y.unit))
-    W, scale = found.W, found.scale(sums)
-    outward = W * ratio(inner(W, g), _trace(sums)) * (scale > 0)
-    return -(found.derivative(g * scale) + outward)
+class ClosedResponse:
+    """As `Response` in _autodiff/response.py, near the given W and scale."""
+
+    def __init__(self, rows: Rows, sums: Sums, family: Family, W: Tensor, scale: Tensor) -> None:
+        found, _ = decompose(sums, family.rotation, rows)
+        # Where W is free, the given one may be another. Otherwise it is ours, but may be rounded.
+        is_ours = largest_entry(W - found.W) <= DOUBT + epsilon(rows.dtype)
+        self._found = found._replace(W=torch.where(is_ours, found.W, W))
+        self._sums, self._given, self._has_scale = sums, scale, family.scale
+
+    def locate(self, like: Tensor) -> Tensor:
+        found, sums = self._found, self._sums
+        if not self._has_scale:
+            return found.W.expand_as(like).clone()
+        growth = found.scale(sums) * (sums.y.unit / sums.x.unit) / self._given
+        return (found.W * torch.where(growth.isfinite(), growth, 1.0)).expand_as(like)
+
+    def __call__(self, g: Tensor) -> Tensor:
+        """The change of sW over s, for a change g of AW − B in the unit of X."""
+        found, sums = self._found, self._sums
+        if self._has_scale:
+            W, scale = found.W, found.scale(sums)
+            v = found.derivative(g * scale) + W * ratio(inner(W, g), _trace(sums)) * (scale > 0)
+        else:
+            v = found.derivative(g * (sums.x.unit / sums.y.unit))
+        return 0 * g - zero_non_finite(v)

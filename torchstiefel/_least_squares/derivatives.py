@@ -1,25 +1,26 @@
 """The derivatives of a fit in its rows."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstiefel._autodiff import implicit
-from torchstiefel._autodiff.implicit import Point, zero_valued
+from torchstiefel._autodiff.implicit import Point, located, zero_valued
 from torchstiefel._autodiff.quadratic import without
-from torchstiefel._autodiff.registry import register
-from torchstiefel._autodiff.response import respond, unwrapped
+from torchstiefel._autodiff.registry import register_map
+from torchstiefel._autodiff.response import Response, unwrapped
 from torchstiefel._inputs.finite import zero_non_finite
-from torchstiefel._least_squares import closed_form
+from torchstiefel._least_squares.closed_form import ClosedResponse
 from torchstiefel._least_squares.family import Family
 from torchstiefel._least_squares.fit import fit_rows, statistics
+from torchstiefel._least_squares.reduction import at_scale
 from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Side, bias_of, deviations, total_weight
-from torchstiefel._linalg.algebra import inner
+from torchstiefel._linalg.algebra import inner, ratio
 from torchstiefel._linalg.sparse import Centred, cross, times
 from torchstiefel._solvers.options import Options
 
@@ -33,7 +34,7 @@ class Answer(NamedTuple):
     scale: Tensor | None
     invalid: Tensor | None  # (*, 1, 1)
     sides: tuple[Side, Side] | None = None
-    respond: Callable[[Tensor], Tensor] | None = None
+    response: Response | None = None
 
 
 def changes(answer: Answer, rows: Rows, order: int) -> list[Tensor]:
@@ -50,16 +51,22 @@ def changes(answer: Answer, rows: Rows, order: int) -> list[Tensor]:
     unit = torch.where(x.unit > torch.finfo(x.unit.dtype).tiny * 8, x.unit, 1.0)
     if family.centred:
         x, y = _following_the_means(rows, x, y)
+    point, scale = _point(answer, rows, W, scale, unit)
     evaluate = partial(_evaluated, rows, x, y, unit, scale, answer.is_closed)
-    change, error = implicit.changes(_point(answer, rows, W, unit), evaluate, order)
+    change, error = implicit.changes(point, evaluate, order)
 
-    Z, growth = W + change, []
+    Z, growth = point.W + change, []
     if scale is not None:
-        length = (inner(Z, Z) / min(W.shape[-2:])).clamp(min=0.25).sqrt()  # W is 0 where invalid
+        length = _length(Z)
         change, growth = zero_valued(Z / length), [(scale * zero_valued(length))[..., 0, 0]]
         Z = Z * scale
     bias = [zero_valued(bias_of(x, y, Z))[..., 0, :]] if family.centred else []
     return without(answer.invalid, change, error[..., 0, 0], *bias, *growth)
+
+
+def _length(Z: Tensor) -> Tensor:
+    """The t of a Z = tW that is near the manifold, or is 0 for an invalid item."""
+    return (inner(Z, Z) / min(Z.shape[-2:])).clamp(min=0.25).sqrt()
 
 
 def _sides(rows: Rows, family: Family) -> list[Side]:
@@ -86,24 +93,26 @@ def _following_the_means(rows: Rows, *sides: Side) -> list[Side]:
 
 def _evaluated(
     rows: Rows, x: Side, y: Side, unit: Tensor, scale: Tensor | None, is_closed: bool, W: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The squared error of scale·W, and the problem's AW − B, as functions of the data."""
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The squared error of scale·W, and the problem's AW − B and −WᴴB, as functions of the data."""
     Z = W if scale is None else W * scale
     divisor = unit if scale is None else unit * torch.where(scale > 0, scale, torch.inf)
-    error, G = W.real.new_zeros(()), torch.zeros_like(W)
+    error, G, turn = W.real.new_zeros(()), torch.zeros_like(W), W.new_zeros(())
     for given, targets, weights in rows.pieces():
         X, Y = x.centre_any(given), y.centre(targets)
-        residual = times(X, Z) - Y
-        weighted = residual if weights is None else residual * weights
+        image = times(X, Z)
+        residual = image - Y
+        weighted, Y = (part if weights is None else part * weights for part in (residual, Y))
         error = error + inner(weighted, residual)
         if not is_closed:
             G = G + cross(X, weighted / divisor) / unit
+            turn = turn - cross(image, Y / divisor) / divisor
             continue
         # Only the trace of XᴴX counts. The rest would add nothing but its rounding.
-        G = G - cross(X, (Y if weights is None else Y * weights) / divisor) / unit
+        G = G - cross(X, Y / divisor) / unit
         if scale is not None:
             G = G + W * (_square(X, W, unit, weights) / W.shape[-2])
-    return error, G
+    return error, G, None if is_closed else turn
 
 
 def _square(X: Tensor | Centred, W: Tensor, unit: Tensor, weights: Tensor | None) -> Tensor:
@@ -112,54 +121,94 @@ def _square(X: Tensor | Centred, W: Tensor, unit: Tensor, weights: Tensor | None
     return inner(X if weights is None else X * weights, X)
 
 
-def _point(answer: Answer, rows: Rows, W: Tensor, unit: Tensor) -> Point:
+def _point(
+    answer: Answer, rows: Rows, W: Tensor, scale: Tensor | None, unit: Tensor
+) -> tuple[Point, Tensor | None]:
+    """The exact minimum near the answer, and its scale."""
     family, data = answer.family, [part.detach() for part in rows.tensors]
-    if answer.respond is not None:
-        return Point(W, answer.respond, (), family.scale)
-    if not isinstance(rows.X, Tensor):
-        known = map(unwrapped, (rows.holding(*data), W, unit))
-        return Point(W, partial(_respond, family, answer.is_closed, *known), (), family.scale)
+    given = torch.ones_like(unit) if scale is None else scale
+    response: Response | _FromRows | None = answer.response
+    if response is None and answer.sides is not None:
+        known = map(unwrapped, (rows.holding(*data), W, given, unit))
+        response = _FromRows(family, answer.is_closed, *known)
 
-    def by_operator(
-        g: Tensor, W: Tensor, unit: Tensor, X: Tensor, Y: Tensor, *rest: Tensor
-    ) -> Tensor:
-        return _RESPONSE(g, W, unit, X, Y, *(rest or [None]), *family, answer.is_closed)
+    def by(operator: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """The operators take None for missing weights, and the flags last."""
+        rest = [None] * (rows.weights is None) + [*family, answer.is_closed]
+        return lambda *tensors: operator(*tensors, *rest)
 
-    return Point(W, by_operator, (W, unit, *data), family.scale)
-
-
-def _respond(
-    family: Family, is_closed: bool, rows: Rows, W: Tensor, unit: Tensor, g: Tensor
-) -> Tensor:
-    """−H⁻¹g from the rows alone, for a G that `_evaluated` has made with this unit."""
-    rows = rows.detached()
-    if is_closed:
-        sums, _ = statistics(rows, family, Options())
-        v = closed_form.respond(rows, sums, family, W, g * _factor(unit, sums.x))
-        return zero_non_finite(v) + 0 * g
-    batch = tuple(g.shape[:-2])
-    rows = replace(rows, Y=rows.Y.expand(*batch, -1, -1), batch=batch)
-    at_w = Options(init=W, max_iter=0, restarts=0, check_errors=False)
-    fit = fit_rows(rows, family, at_w)
-    return respond(fit.problem, fit.solution.W, g * _factor(unit, fit.sums.x), family.scale)
+    if response is None:
+        W = located(by(_MINIMUM), W, given, unit, *data)
+    else:
+        W = located(response.locate, W)
+    if scale is not None:
+        growth = _length(W)
+        W, scale = W / growth, scale * growth
+    if response is None:
+        constants = (W, given if scale is None else scale, unit, *data)
+        return Point(W, by(_RESPONSE), constants, family.scale), scale
+    return Point(W, response, (), family.scale), scale
 
 
-def _factor(unit: Tensor, x: Side) -> Tensor:
-    """From G in the first unit to G in the second. That of zeros is tiny, and stands for 1."""
-    return (unit / torch.where(x.unit > torch.finfo(unit.dtype).tiny * 8, x.unit, 1.0)).square()
+@dataclass(eq=False)
+class _FromRows:
+    """A `Response` that makes the problem again, for a G that `_evaluated` has made with `unit`."""
+
+    family: Family
+    is_closed: bool
+    rows: Rows
+    W: Tensor
+    scale: Tensor
+    unit: Tensor
+
+    def locate(self, like: Tensor) -> Tensor:
+        return self._made[0].locate(like)
+
+    def __call__(self, g: Tensor) -> Tensor:
+        response, x = self._made
+        # The unit of zeros is tiny, and stands for 1.
+        own = torch.where(x.unit > torch.finfo(x.unit.dtype).tiny * 8, x.unit, 1.0)
+        return response(g * (self.unit / own).square())
+
+    @cached_property
+    def _made(self) -> tuple[Response | ClosedResponse, Side]:
+        rows, family, batch = self.rows.detached(), self.family, tuple(self.W.shape[:-2])
+        if self.is_closed:
+            sums, _ = statistics(rows, family, Options())
+            return ClosedResponse(rows, sums, family, self.W, self.scale), sums.x
+        # A fit without steps chooses the coordinates that the data need.
+        rows = replace(rows, Y=rows.Y.expand(*batch, -1, -1), batch=batch)
+        fit = fit_rows(
+            rows, family, Options(init=self.W, max_iter=0, restarts=0, check_errors=False)
+        )
+        problem = fit.problem
+        if fit.scale is not None:
+            problem = at_scale(problem, ratio(problem.flat(self.scale), fit.scale).nan_to_num())
+        return Response(problem, self.W, family.scale), fit.sums.x
 
 
-def _response_kernel(
-    g: Tensor, W: Tensor, unit: Tensor, X: Tensor, Y: Tensor, weights: Tensor | None, *flags: bool
-) -> Tensor:
+def _from_operands(
+    like: Tensor,
+    W: Tensor,
+    scale: Tensor,
+    unit: Tensor,
+    X: Tensor,
+    Y: Tensor,
+    weights: Any,
+    *flags: bool,
+) -> _FromRows:
     rows = Rows.of(X, Y, None if weights is None else weights[..., 0], ("X", "Y"), False)
-    v = _respond(Family(*flags[:-1]), flags[-1], rows, W, unit, g)
-    return v.resolve_conj().contiguous()
+    W = W.expand(*like.shape[:-2], -1, -1)
+    return _FromRows(Family(*flags[:-1]), flags[-1], rows, W, scale, unit)
 
 
-_RESPONSE = register(
-    "fit_response(Tensor g, Tensor W, Tensor unit, Tensor X, Tensor Y, Tensor? weights, "
-    "bool centred, bool rotation, bool scale, bool is_closed) -> Tensor",
-    _response_kernel,
-    lambda g, *_: g.new_empty(g.shape),
+_OPERANDS = (
+    "Tensor W, Tensor scale, Tensor unit, Tensor X, Tensor Y, Tensor? weights, bool centred, "
+    "bool rotation, bool has_scale, bool is_closed"
+)
+_MINIMUM = register_map(
+    f"fit_minimum({_OPERANDS})", lambda W, *rest: _from_operands(W, W, *rest).locate(W)
+)
+_RESPONSE = register_map(
+    f"fit_response(Tensor g, {_OPERANDS})", lambda g, *rest: _from_operands(g, *rest)(g)
 )

@@ -24,12 +24,14 @@ from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Sums, bias_of
 from torchstiefel._linalg.algebra import norm, ratio
 from torchstiefel._manifold.problem import Problem
-from torchstiefel._manifold.solution import Solution
+from torchstiefel._manifold.solution import UNVERIFIED, VERIFIED, Solution
 from torchstiefel._operators import Operator
 from torchstiefel._solvers.closed_form import in_closed_form
 from torchstiefel._solvers.free_scale import search_with_scale
 from torchstiefel._solvers.options import Options
+from torchstiefel._solvers.search import search
 from torchstiefel._solvers.solve import solve
+from torchstiefel._solvers.verification import verified
 
 # Writing out a sparse XᴴX takes a product with m columns. From this m on, a solve takes fewer.
 _SPARSE_COLUMNS = 512
@@ -170,7 +172,25 @@ def _attempt(
     graded: Tensor | None = None,
 ) -> Fit:
     problem = _problem(case, sums, basis, operator, graded)
-    return _finished(case, sums, problem, solve(problem, case.options))
+
+    def solver(part: Problem, options: Options) -> Solution:
+        solution = search(part, options)
+        if case.family.centred and basis is None and options.accuracy(part.precision):
+            solution = _wary_of_the_bias(problem, sums, solution)
+        return verified(part, options, solution)
+
+    return _finished(case, sums, problem, solve(problem, case.options, solver))
+
+
+def _wary_of_the_bias(problem: Problem, sums: Sums, solution: Solution) -> Solution:
+    """Where the bias ȳ − x̄W cancels, it needs more digits of W than the descent has vouched for."""
+    bias = bias_of(sums.x, sums.y, problem.shaped(solution.W))
+    typical = norm(sums.x.origin + sums.x.offset) / problem.shape[0] ** 0.5
+    cancels = problem.flat(norm(bias) < typical)
+    if not cancels.any():
+        return solution
+    doubt = solution.doubt.masked_fill(cancels & (solution.doubt == VERIFIED), UNVERIFIED)
+    return solution._replace(doubt=doubt, is_verified=False)
 
 
 def _in_closed_form(case: _Case, sums: Sums) -> Fit:

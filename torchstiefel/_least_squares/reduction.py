@@ -14,7 +14,7 @@ from torchstiefel._linalg.algebra import diagonal, identity, norm
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._linalg.stack import Stack
 from torchstiefel._manifold.problem import Problem
-from torchstiefel._manifold.solution import Solution, Status
+from torchstiefel._manifold.solution import VERIFIED, Solution, Status
 from torchstiefel._operators import Dense, Operator
 from torchstiefel._solvers.options import Options
 
@@ -95,7 +95,7 @@ def spoilt_by_rounding(
     error: Tensor,
     is_final: bool,
 ) -> Tensor | None:
-    """Flags for the items whose squared `error` the rounding of XᴴX could have spoilt.
+    """Flags for the items whose W or squared `error` the rounding of XᴴX could have spoilt.
 
     None if no item is flagged. Where the verdict `is_final`, as no second attempt can follow,
     rounding that is negligible beside the variance is let pass if the data is known to have null
@@ -112,6 +112,8 @@ def spoilt_by_rounding(
         terms = norm(column_norms * problem.shaped(solution.W))
     rounding = ROUNDING * epsilon(xx.dtype) * problem.flat(terms) * problem.unit
     flags = rounding > _OF_ERROR * error
+    if is_written and problem.basis is None and options.accuracy(problem.precision):
+        flags |= solution.doubt != VERIFIED  # W itself may be what rounding has spoilt
     if not is_written:  # products round less than XᴴX does, so they can show a perfect fit
         flags &= error > epsilon(xx.dtype) * variance(problem, sums)
     if is_final:

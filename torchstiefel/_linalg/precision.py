@@ -11,6 +11,8 @@ from torchstiefel._linalg.flags import exact_products
 
 # The rounding error of a residual, in units of epsilon times the size of the terms summed.
 ROUNDING = 8.0
+# The promised error of a converged W and of its derivatives, for input in each precision.
+_DOUBLE_ACCURACY, _SINGLE_ACCURACY = 1e-6, 1e-3
 # Of the types that we compute in. Asking torch every time shows in a small call.
 _EPSILON = {
     dtype: torch.finfo(dtype).eps
@@ -47,6 +49,10 @@ def epsilon(dtype: torch.dtype) -> float:
 
 def is_double(dtype: torch.dtype) -> bool:
     return epsilon(dtype) < epsilon(torch.float32)
+
+
+def promised_accuracy(dtype: torch.dtype) -> float:
+    return _DOUBLE_ACCURACY if is_double(dtype) else _SINGLE_ACCURACY
 
 
 @contextmanager

@@ -3,6 +3,10 @@
 With μ = λmax(Λ) and C = A − μI + W(μI − Λ)Wᴴ, every feasible V = W + D has
 f(V) − f(W) ≥ 2 Re⟨R, D⟩ + tr(DᴴCD). The test is as strong as the DiagSum relaxation of Burer and
 Park, arXiv 2208.03125.
+
+C also lies below half the Hessian on the tangent space. So where C ⪰ δI, W is within about ‖R‖/δ
+of the global minimum. Where C is only semidefinite within the error of W, the test is undecided
+until `is_proven_at` repeats it at a polished W.
 """
 
 from __future__ import annotations
@@ -17,13 +21,13 @@ import torch
 from torch import Tensor
 
 from torchstiefel._linalg import factorisations
-from torchstiefel._linalg.algebra import graded_eigh, indices, inner, norm, pieces
+from torchstiefel._linalg.algebra import graded_eigh, hermitian, indices, inner, norm, pieces
 from torchstiefel._linalg.lanczos import RitzPair, eigenvector, lowest_eigenvalue
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._manifold.low_modes import Modes, low_modes, suits_blocks
 from torchstiefel._manifold.scaled import ScaledProblem
-from torchstiefel._manifold.solution import SLOW, Solution, Status
-from torchstiefel._manifold.stiefel import split, spread
+from torchstiefel._manifold.solution import SLOW, UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
+from torchstiefel._manifold.stiefel import split, spread, whitener
 
 # An error of ‖R‖ in the gradient moves μ, and each of C's three terms that hold W, by about ‖R‖.
 SLACK_RESIDUALS = 4
@@ -42,13 +46,17 @@ _BOUND_ACCURACY, _BOUND_RISK = 1e-3, 1e-6
 GAP_ERRORS = 32
 # The grid of σ spans ten digits in this many points, so the bound is within a small factor of best.
 GRID_POINTS, GRID_RATIO = 12, 0.125
+# A proof needs no second look if it puts the global minimum within this distance of W.
+SAME_BASIN = 1e-2
+# The least weight of a row beside another. A Cholesky factor then exists, and keeps six digits.
+_LEAST_WEIGHT = 1e-10
 
 
 class Bound(NamedTuple):
     """What the certificate shows, in the units of the scaled problem."""
 
     gap: Tensor  # f(W) − f* is at most this
-    is_global: Tensor
+    doubt: Tensor  # of the claim that W is global, which is UNVERIFIED where the test fails
     estimated: Tensor
 
 
@@ -95,14 +103,14 @@ class _Curvature(NamedTuple):
         largest = self.problem.column_norms.amax(-2, keepdim=True)
         return self.rounding + ROUNDING * epsilon(self.W.dtype) * largest
 
-    def fails(self, C: Tensor) -> Tensor:
+    def fails(self, C: Tensor, slack: Tensor) -> Tensor:
         """Whether `dense` has an eigenvalue below −slack. Its diagonal is raised in place.
 
         Unlike an eigenvalue, a Cholesky factor is not blurred by a few huge rows.
         """
         entries = C.diagonal(dim1=1, dim2=2)
         entries.mul_(1 + ROUNDING * epsilon(C.dtype) * math.sqrt(C.shape[-1]))
-        entries.add_(self.slack[:, 0] + torch.finfo(C.dtype).tiny)
+        entries.add_(slack[:, 0] + torch.finfo(C.dtype).tiny)
         return factorisations.cholesky_ex(C).info > 0
 
     def product(self, x: Tensor) -> Tensor:
@@ -147,16 +155,32 @@ def _lowest(
     return found, lambda: modes.vectors[..., :1]
 
 
-def tested(problem: ScaledProblem, solution: Solution, incumbent: Tensor) -> Solution:
-    """The solution with an escape direction for each unproven item that beats its `incumbent`."""
+def tested(
+    problem: ScaledProblem, solution: Solution, incumbent: Tensor, accuracy: float = 0.0
+) -> Solution:
+    """The solution with an escape direction for each unproven item that beats its `incumbent`.
+
+    An item is VERIFIED where the test bounds its error by `accuracy`. That is also tried for those
+    that are not to be tested at all, whose incumbent is −∞.
+    """
     ended = (solution.status != SLOW) & (solution.status != Status.MAX_ITER)
-    index = indices(ended & (solution.value < incumbent))
+    beats = solution.value < incumbent
+    index = indices(ended & (beats | incumbent.isneginf() if accuracy else beats))
+    if not len(index):
+        return solution
+    assert solution.multiplier is not None
+    problem = problem.take(index)
+    residual = solution.residual[index, None, None] * problem.gradient_scale
+    curvature = _Curvature.at(problem, solution.W[index], residual, solution.multiplier[index])
+    if accuracy:
+        margin = (curvature.residual + curvature.rounding) / accuracy
+        is_verified = _exceeds(curvature, margin)
+        solution.doubt[index[is_verified]] = VERIFIED
+        rest = indices(beats[index] & ~is_verified)
+        index, curvature = index[rest], curvature.take(rest)
     if len(index):
-        assert solution.multiplier is not None
-        problem = problem.take(index)
-        residual = solution.residual[index, None, None] * problem.gradient_scale
-        W, multiplier = solution.W[index], solution.multiplier[index]
-        solution.escape[index] = escape_direction(problem, W, residual, multiplier)
+        solution.escape[index] = direction = _escape(curvature, curvature.slack)
+        solution.doubt[index] = torch.where(norm(direction).view(-1) > 0, UNVERIFIED, UNDECIDED)
     return solution
 
 
@@ -168,25 +192,81 @@ def escape_direction(
     This is the solver's quick form of the test. For a large A it first tries an estimate.
     """
     curvature = _Curvature.at(problem, W, residual, multiplier)
-    count, m, k = W.shape
-    pending = (problem.floor - curvature.top < -curvature.slack).view(count)
-    direction, is_explicit = torch.zeros_like(W[..., :1]), problem.operator.entries is not None
+    return _escape(curvature, curvature.slack)
+
+
+def _escape(curvature: _Curvature, slack: Tensor, wants_vector: bool = True) -> Tensor:
+    """Zero where C has no eigenvalue below −slack. Otherwise its lowest eigenvector, or ones."""
+    problem, (count, m, k) = curvature.problem, curvature.W.shape
+    pending = (problem.floor - curvature.top < -slack).view(count)
+    direction = torch.zeros_like(curvature.W[..., :1])
+    is_explicit = problem.operator.entries is not None
     for index in () if can_factorise(problem) else pieces(indices(pending), m * k):
         part = curvature.take(index)
-        level = -part.slack - part.eigenvalue_error
+        level = -slack[index] - part.eigenvalue_error
         lowest, vector = _lowest(part, level, _SEARCH_ACCURACY, _SEARCH_RISK)
         # Where the estimate settles nothing, a dense A is factorised and any other is unproven.
         failed = lowest.value < level if is_explicit else ~lowest.cleared
         pending[index] = (~failed & ~lowest.cleared).view(-1)
         if failed.any():
-            direction[index] = failed * vector()
+            direction[index] = failed * vector() if wants_vector else failed.to(direction.dtype)
     for index in pieces(indices(pending), m * m):
         part = curvature.take(index)
         C = part.dense()
-        failed = indices(part.fails(C))
+        failed = indices(part.fails(C, slack[index]))
         if len(failed):
-            direction[index[failed]] = graded_eigh(C[failed])[1][..., :1]
+            direction[index[failed]] = graded_eigh(C[failed])[1][..., :1] if wants_vector else 1
     return direction
+
+
+def _exceeds(curvature: _Curvature, level: Tensor) -> Tensor:
+    """Whether all of C's eigenvalues are shown to lie above `level`."""
+    return norm(_escape(curvature, -level, wants_vector=False)).view(-1) == 0
+
+
+def is_proven_at(problem: ScaledProblem, W: Tensor, error: Tensor | None = None) -> Tensor:
+    """The test at a polished W, with no more slack than its `error`, or its residual, calls for."""
+    multiplier, uncertainty = weighted_multiplier(problem, W)
+    if error is not None:
+        share = SLACK_RESIDUALS * error + ROUNDING * epsilon(W.dtype) * W.shape[-1]
+        uncertainty = share * term_sizes(problem, W, multiplier)
+    return _exceeds(_Curvature.at(problem, W, 0 * uncertainty, multiplier), -uncertainty)
+
+
+def term_sizes(problem: ScaledProblem, W: Tensor, multiplier: Tensor) -> Tensor:
+    """The size of the terms that are summed into Λ, and so into the Hessian's curvatures.
+
+    A huge row of an A that is written out counts only as far as W lies in it.
+    """
+    if problem.operator.entries is None:
+        return problem.rounding_scale(W, multiplier) + epsilon(W.dtype) ** 2
+    own = inner(W, _row_sizes(problem) * W)
+    return own + norm(multiplier) + norm(W.mH @ problem.B) + epsilon(W.dtype) ** 2
+
+
+def weighted_multiplier(problem: ScaledProblem, W: Tensor) -> tuple[Tensor, Tensor]:
+    """Λ, and the error of the curvatures that are made with it.
+
+    At a stationary point every row of AW − B = WΛ gives Λ. Where A is graded, the rows in which it
+    is huge hold little but rounding, so Λ is fitted with less weight on those.
+    """
+    G, eps = problem.times(W) - problem.B, epsilon(W.dtype)
+    R, multiplier, _ = split(W, G)
+    terms = problem.rounding_scale(W, multiplier)
+    if problem.operator.entries is not None:
+        sizes = _row_sizes(problem)
+        low = sizes.kthvalue(W.shape[-1], dim=1, keepdim=True).values + norm(multiplier)
+        low = low + _LEAST_WEIGHT * sizes.amax(1, keepdim=True)
+        weights = (low / (low + sizes)).nan_to_num(1.0)
+        root = whitener(W.mH @ (weights * W))
+        multiplier = hermitian(root @ (root.mH @ (W.mH @ (weights * G))))
+        R = weights * (G - W @ multiplier)
+        terms = norm(weights * sizes * W) + norm(weights * problem.B) + norm(multiplier)
+    return multiplier, SLACK_RESIDUALS * norm(R) + ROUNDING * eps * terms + eps**2
+
+
+def _row_sizes(problem: ScaledProblem) -> Tensor:
+    return problem.operator.diagonal(problem.B).abs() * problem.gain
 
 
 def can_factorise(problem: ScaledProblem) -> bool:
@@ -224,7 +304,7 @@ def _bound(curvature: _Curvature, R: Tensor, tolerance: float) -> Bound:
         values = values.unsqueeze(-1)
         masses = (vectors.mH @ R).abs().square().sum(-1, keepdim=True)
         scale = scale + values[:, :2].amax(1, keepdim=True).abs()
-        is_curved_up = ~curvature.fails(C)[:, None, None]
+        is_curved_up = ~curvature.fails(C, curvature.slack)[:, None, None]
         estimated = torch.zeros_like(is_curved_up)
     else:
         # C ⪰ A − μI, so a known floor under A's spectrum needs no estimate.
@@ -239,7 +319,9 @@ def _bound(curvature: _Curvature, R: Tensor, tolerance: float) -> Bound:
         is_curved_up = values >= level
     gap = _gap(values - eigenvalue_error, masses, k) + 4 * math.sqrt(k) * eigenvalue_error
     within = gap <= k * (tolerance * scale + GAP_ERRORS * (eigenvalue_error + _negligible(gap)))
-    return Bound(gap, within & is_curved_up, estimated)
+    is_clear = (values[:, :1] - eigenvalue_error) * SAME_BASIN > curvature.residual
+    doubt = torch.where(is_clear, VERIFIED, UNDECIDED)
+    return Bound(gap, doubt.masked_fill(~(within & is_curved_up), UNVERIFIED), estimated)
 
 
 def _negligible(like: Tensor) -> float:

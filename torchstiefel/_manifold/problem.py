@@ -13,7 +13,7 @@ from torchstiefel._inputs.arrays import as_tensor
 from torchstiefel._inputs.finite import non_finite, zero_non_finite
 from torchstiefel._inputs.shapes import flatten, name_item
 from torchstiefel._linalg.complement import Complement
-from torchstiefel._linalg.precision import working_dtype
+from torchstiefel._linalg.precision import promised_accuracy, working_dtype
 from torchstiefel._linalg.span import Span
 from torchstiefel._linalg.stack import Stack
 from torchstiefel._manifold.scaled import ScaledProblem
@@ -59,6 +59,27 @@ class Problem:
     def precision(self) -> torch.dtype:
         """The type that the caller's input is computed in, whatever a solver widens it to."""
         return working_dtype(self.dtype)
+
+    @property
+    def accuracy(self) -> float:
+        """The error that a converged W and its derivatives may have."""
+        return promised_accuracy(self.precision)
+
+    def take(self, index: Tensor) -> Problem:
+        """The given items, distinct and in order, of a problem without a basis or a constraint."""
+        if len(index) == len(self.B):
+            return self
+        return replace(
+            self,
+            A=self.A.take(index),
+            B=self.B[index],
+            batch=(len(index),),
+            init=None,
+            unit=1.0,
+            invalid=None,
+            graded=None if self.graded is None else self.graded[index],
+            preconditioner=self.preconditioner and self.preconditioner.take(index),
+        )
 
     @cached_property
     def scaled(self) -> ScaledProblem:

@@ -13,6 +13,10 @@ from torchstiefel._linalg.precision import ROUNDING, epsilon, widest_dtype
 from torchstiefel._manifold.scaled import ScaledProblem
 
 
+class ConvergenceWarning(UserWarning):
+    """Some items stopped short of the tolerance. Their W is feasible and the best one found."""
+
+
 class Status(IntEnum):
     """Why an item stopped. `Result.status` holds these codes.
 
@@ -37,6 +41,11 @@ class Status(IntEnum):
 RUNNING = -1
 SLOW = -2  # for a stronger method to continue
 
+# What a small residual leaves in doubt.
+VERIFIED = 0  # nothing: W is as accurate as promised, and any test of it is decisive
+UNVERIFIED = 1  # the error of W. It has failed the test for optimality, or was not tested
+UNDECIDED = 2  # that, and the test too, which W has passed only within its own error
+
 
 class Solution(NamedTuple):
     """Per-item results in the caller's units. Numbers per item have shape (count,)."""
@@ -49,12 +58,14 @@ class Solution(NamedTuple):
     iterations: Tensor
     status: Tensor
     escape: Tensor  # (count, m, 1): C's lowest eigenvector where the test has failed, else zero
+    doubt: Tensor
     multiplier: Tensor | None = None  # Λ of the scaled problem that the run worked on
     history: Tensor | None = None  # (count, steps + 1) of `value`
     path: str = "torch"
     # Whether every item is known to have converged, to need no restart, and to have an objective
     # that the result's type holds. That saves asking the device each of these in turn.
     is_settled: bool = False
+    is_verified: bool = False  # likewise, whether every item is known to be VERIFIED
     scale: Tensor | None = None  # if that was free. The rest is then of the problem (A, B/scale)
 
     @staticmethod
@@ -71,6 +82,7 @@ class Solution(NamedTuple):
             iterations=torch.zeros_like(status) + steps,
             status=status,
             escape=torch.zeros_like(W[..., :1]),
+            doubt=torch.full_like(status, UNVERIFIED),
             multiplier=state.multiplier,
         )
 
@@ -118,10 +130,10 @@ class Solution(NamedTuple):
         self.iterations[index] += later.iterations
         chosen = slice(None) if adopt is None else indices(adopt)
         target = index[chosen]
-        for name in ("W", "value", "offset", "error", "residual", "status", "escape"):
+        for name in ("W", "value", "offset", "error", "residual", "status", "escape", "doubt"):
             field = getattr(self, name)
             field[target] = getattr(later, name)[chosen].to(field.dtype)
-        return self._replace(history=history, is_settled=False)
+        return self._replace(history=history, is_settled=False, is_verified=False)
 
 
 def _splice(history: Tensor, index: Tensor, starts: Tensor, tail: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchstiefel._backends.polar import polar
 from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two, ratio
 from torchstiefel._linalg.precision import real_dtype, widest_dtype
 from torchstiefel._manifold.problem import Problem
-from torchstiefel._manifold.solution import Solution
+from torchstiefel._manifold.solution import VERIFIED, Solution
 from torchstiefel._solvers.options import Options
 
 
@@ -38,7 +38,8 @@ def in_closed_form(problem: Problem, options: Options, W: Tensor | None = None) 
     zero, none = torch.zeros_like(value), torch.zeros_like(value, dtype=torch.int64)
     return Solution(
         W=W, value=value, offset=zero, error=zero, residual=residual, iterations=none,
-        status=none.clone(), escape=torch.zeros_like(W[..., :1]),
+        status=none.clone(), escape=torch.zeros_like(W[..., :1]), doubt=none + VERIFIED,
+        is_verified=True,
         history=value[:, None] if options.history else None,
         path="torch" if _backends.for_polar(B.mT) is None else "fused",
     )  # fmt: skip

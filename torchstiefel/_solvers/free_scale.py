@@ -17,9 +17,11 @@ from torchstiefel._linalg.algebra import indices, inner
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import Solution, Status
 from torchstiefel._solvers import scale_steps as steps
+from torchstiefel._solvers.minimum import Minimum
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.scale_profile import Probe, Profile
 from torchstiefel._solvers.search import Resumed, search
+from torchstiefel._solvers.verification import verified
 
 # Enough to probe the twelve decades that rounding allows, and to descend from a few of them.
 _MOST_SOLVES = 300
@@ -44,6 +46,8 @@ def search_with_scale(problem: Problem, options: Options) -> Solution:
     state.descend(torch.arange(len(B), device=B.device), is_zero | is_exact)
     if options.restarts != 0:
         state.start_afresh()
+    if options.accuracy(problem.precision):
+        state.verify(~(is_zero | is_exact)[:, 0])
     return state.solution._replace(
         scale=state.scale.masked_fill(is_zero, 0)[:, 0],
         residual=torch.maximum(state.solution.residual, state.residual),
@@ -130,6 +134,20 @@ class _Search:
         if len(items):
             self.descend(items, self._is_final[items, None])
 
+    def verify(self, wanted: Tensor) -> None:
+        """Make W exact at its scale, and then the two together for the items that are `wanted`."""
+        problem = replace(self._problem, B=self._problem.B / self.scale[..., None], init=None)
+        self.solution = verified(problem, replace(self._options, history=False), self.solution)
+        items = indices(wanted & (self.solution.status == Status.CONVERGED))
+        if len(items):
+            minimum = Minimum(problem.take(items), self.solution.W[items])
+            self.scale[items] *= minimum.polish_with_scale()[:, 0]
+            W, part = minimum.W, minimum.problem
+            self.solution.W[items] = W
+            value = inner(W, part.A @ W - 2 * part.B).view(-1)
+            self.solution.value[items] = value - self.solution.offset[items]
+        self._note()
+
     def _is_spent(self, items: Tensor) -> Tensor:
         most = self._options.max_iter
         return self.solution.iterations[items] >= (math.inf if most is None else most)
@@ -159,16 +177,8 @@ def _solve_at(
     W: Tensor | None,
     resumed: Resumed | None,
 ) -> Solution:
-    part = replace(
-        problem,
-        A=problem.A if len(items) == len(problem.B) else problem.A.take(items),
-        B=problem.B[items] / scale[..., None],
-        batch=(len(items),),
-        init=W,
-        unit=1.0,
-        invalid=None,
-        graded=None if problem.graded is None else problem.graded[items],
-    )
+    part = problem.take(items)
+    part = replace(part, B=part.B / scale[..., None], init=W)
     return search(part, replace(options, history=False), resumed)
 
 

@@ -30,10 +30,9 @@ def host_capacity(problem: Problem) -> int:
 
 def on_host(problem: Problem, items: Tensor) -> Problem:
     """The given items, on the CPU."""
-    stack = problem.A.take(items).entries
+    part = problem.take(items)
+    stack = part.A.entries
     assert stack is not None
-    A, B = Dense(Stack(stack.per_item(stack.matrices).cpu())), problem.B[items].cpu()
-    graded = None if problem.graded is None else problem.graded[items].cpu()
-    return replace(
-        problem, A=A, B=B, batch=(len(B),), init=None, unit=1.0, invalid=None, graded=graded
-    )
+    A, B = Dense(Stack(stack.per_item(stack.matrices).cpu())), part.B.cpu()
+    graded = None if part.graded is None else part.graded.cpu()
+    return replace(part, A=A, B=B, init=None, unit=1.0, invalid=None, graded=graded)

@@ -24,6 +24,7 @@ class Method(ABC):
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         self.tol = options.tolerance(problem.precision)
+        self.accuracy = options.accuracy(problem.precision)
 
     @abstractmethod
     def descend(self, task: Task) -> Solution:
@@ -36,4 +37,4 @@ class Method(ABC):
     def run(self, iteration: Iteration, scaled: ScaledProblem, task: Task, W: Tensor) -> Solution:
         """`descend` by one iteration from W. `scaled` holds the task's items."""
         solution = iterate(iteration, scaled, W, task.budget, self.options)
-        return tested(scaled, solution, task.incumbent)
+        return tested(scaled, solution, task.incumbent, task.accuracy)

@@ -6,13 +6,17 @@ from typing import Any
 import torch
 
 from torchstiefel._backends.progress import Progress
-from torchstiefel._linalg.precision import is_double
+from torchstiefel._linalg.precision import is_double, promised_accuracy
 
 # About √ε, which makes the objective exact to rounding. Single precision asks for a little more,
 # which the stages in double precision deliver.
 _DOUBLE_TOL, _SINGLE_TOL = 1e-8, 1e-5
 # Only Algorithm 1 comes near this. The default method moves on to its second stage far sooner.
 _STEPS = 10_000
+
+
+def _default_tol(precision: torch.dtype) -> float:
+    return _DOUBLE_TOL if is_double(precision) else _SINGLE_TOL
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,12 @@ class Options:
 
     def tolerance(self, precision: torch.dtype) -> float:
         """`tol`, or its default for input of this precision."""
-        default = _DOUBLE_TOL if is_double(precision) else _SINGLE_TOL
-        return default if self.tol is None else float(self.tol)
+        return _default_tol(precision) if self.tol is None else float(self.tol)
+
+    def accuracy(self, precision: torch.dtype) -> float:
+        """The error of W to rule out. It is 0 where a loose `tol`, or none, waives the promise."""
+        is_promised = 0 < self.tolerance(precision) <= _default_tol(precision)
+        return promised_accuracy(precision) if is_promised else 0.0
 
     @property
     def steps(self) -> int:

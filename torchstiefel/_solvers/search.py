@@ -59,7 +59,7 @@ def search(problem: Problem, options: Options, resumed: Resumed | None = None) -
         budget = budget if options.max_iter is None else budget - resumed.steps
     options.progress.begin("solving", count)
     escapes = ESCAPES if restarts is None else 0
-    best = method.descend(Task(items, W, budget, incumbent, may_jump, escapes))
+    best = method.descend(Task(items, W, budget, incumbent, may_jump, escapes, method.accuracy))
     if resumed is not None:
         best.iterations.add_(resumed.steps)
     return best if restarts == 0 or best.is_settled else _restart(method, best, restarts)
@@ -83,7 +83,7 @@ def _restart(method: Method, best: Solution, restarts: int | None) -> Solution:
             budget = budget - best.iterations[items]
         value, error = best.value[items], best.error[items]
         options.progress.begin("restarting", len(items))
-        trial = method.descend(Task(items, W, budget, value - error))
+        trial = method.descend(Task(items, W, budget, value - error, accuracy=method.accuracy))
         better = trial.value < value - error
         untried[items] &= trial.value > value + error
         best = best.continued(items, trial, better)

@@ -67,7 +67,8 @@ class State(NamedTuple):
     first: Tensor  # ‖R‖ at the start
     least: Tensor  # ‖R‖ when it last halved
     gain: Tensor  # what the last step took off the value
-    lag: Tensor  # the steps since then
+    move: Tensor  # how far it moved W
+    lag: Tensor  # the steps since ‖R‖ last halved
     idle: Tensor  # those of them since the objective last fell
     work: Tensor  # in products with A
     items: Tensor  # each item's place in `blocks` and `incumbent`
@@ -81,6 +82,7 @@ class SequentialSubspace(Iteration):
     eigenvectors: int  # how many of X's columns are those. Without B, all are
     incumbent: Tensor  # as in `Task`, in the scaled problem's units
     may_jump: bool
+    moves: Tensor  # (count, 1, 1): where each item leaves the length of its last step
     patience: float  # the products that a stronger method would cost, or ∞ if there is none
 
     def begin(self, problem: ScaledProblem, W: Tensor) -> State:
@@ -95,7 +97,7 @@ class SequentialSubspace(Iteration):
             W=W.new_empty(W.shape), R=W.new_empty(W.shape), multiplier=zero, value=unknown, V=V,
             H=H, y=zero, image=image, residuals=torch.empty_like(image), errors=zero, shifts=zero,
             gap=first_gap(problem), is_flat=zero > 0,
-            length=unknown, first=zero, least=unknown, gain=zero,
+            length=unknown, first=zero, least=unknown, gain=zero, move=unknown,
             lag=zero, idle=zero, work=zero, items=torch.arange(count, device=W.device),
         )  # fmt: skip
         y = V[..., : H.shape[-1]].mH @ W
@@ -117,6 +119,7 @@ class SequentialSubspace(Iteration):
     ) -> State:
         """Solve the small problem from y, and keep the part of the basis that the answer needs."""
         B, width, V = problem.B, self.blocks.shape[-1], state.V[..., : state.H.shape[-1]]
+        before = y
         if self.eigenvectors == width:
             bias = torch.where(state.is_flat, _FLAT_BIAS * state.gap, goal)
             wanted = eigenvectors_near(state.H, y, bias)[..., :width]
@@ -127,6 +130,7 @@ class SequentialSubspace(Iteration):
             searches = self.may_jump and steps % _SEARCH_PERIOD == _SEARCH_PERIOD - 1
             y = improved(small, y, goal, self.may_jump, searches, thorough=steps == 0)
             linear = inner(y, small.B)
+        move = norm(y - before) if steps else state.move
         Y = subspace.next_basis(torch.cat([wanted, y], dim=-1)[..., :width])
         X, kept, y = V[..., :width], V[..., : Y.shape[-1]], Y[..., :width].mH @ y
         subspace.recombine(V, Y, kept)
@@ -141,7 +145,7 @@ class SequentialSubspace(Iteration):
         gain, halved = state.value - value, length < state.least / 2
         noise = problem.roundoff * (problem.gradient_scale + norm(multiplier))
         return self._with_residuals(problem, state._replace(H=H, y=y), multiplier, length)._replace(
-            multiplier=multiplier, value=value, length=length, gain=gain,
+            multiplier=multiplier, value=value, length=length, gain=gain, move=move,
             least=torch.where(halved, length, state.least),
             lag=torch.where(halved, 0, state.lag + 1),
             idle=torch.where(halved | (gain > noise), 0, state.idle + 1),
@@ -209,6 +213,7 @@ class SequentialSubspace(Iteration):
         return state, status
 
     def finish(self, state: State, index: Tensor | slice) -> None:
+        self.moves[state.items[index]] = state.move[index]
         self.blocks[state.items[index]] = state.V[index, :, : self.blocks.shape[-1]]
 
 

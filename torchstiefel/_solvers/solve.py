@@ -9,12 +9,12 @@ from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import Solution
 from torchstiefel._solvers.options import Options
-from torchstiefel._solvers.search import search
+from torchstiefel._solvers.verification import verified_search
+
+Solver = Callable[[Problem, Options], Solution]
 
 
-def solve(
-    problem: Problem, options: Options, solver: Callable[[Problem, Options], Solution] = search
-) -> Solution:
+def solve(problem: Problem, options: Options, solver: Solver = verified_search) -> Solution:
     """`solver` is spared empty batches, and problems that have a basis or a constraint."""
     count, init = len(problem.B), problem.init
     if count == 0:
@@ -36,5 +36,6 @@ def _nothing(problem: Problem, history: bool) -> Solution:
     number, integer = W.real.new_zeros(0), W.new_zeros(0, dtype=torch.int64)
     return Solution(
         W=W, value=number, offset=number, error=number, residual=number, iterations=integer,
-        status=integer, escape=W[..., :1], history=W.real.new_zeros(0, 1) if history else None,
+        status=integer, escape=W[..., :1], doubt=integer,
+        history=W.real.new_zeros(0, 1) if history else None,
     )  # fmt: skip

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.interface import Task
-from torchstiefel._linalg.algebra import indices
+from torchstiefel._linalg import factorisations
+from torchstiefel._linalg.algebra import indices, norm
+from torchstiefel._linalg.polar_derivative import rank_tolerance
 from torchstiefel._linalg.subspace import block_width
 from torchstiefel._manifold.certificate import tested
 from torchstiefel._manifold.deflation import Deflated
 from torchstiefel._manifold.scaled import ScaledProblem
-from torchstiefel._manifold.solution import SLOW, Solution
+from torchstiefel._manifold.solution import SLOW, VERIFIED, Solution
 from torchstiefel._operators import Inverse
 from torchstiefel._solvers.loop import iterate
 from torchstiefel._solvers.options import Options
@@ -55,6 +57,7 @@ class SubspaceStage:
             eigenvectors=self._eigenvectors,
             incumbent=task.incumbent.view(-1, 1, 1) / problem.scale,
             may_jump=task.may_jump,
+            moves=torch.empty_like(problem.b_norm),
             patience=problem.operator.eigen_cost(width) if given is None else _GIVEN_PATIENCE,
         )
         budget = task.budget.clamp(max=_STEPS) if self._options.max_iter is None else task.budget
@@ -66,6 +69,10 @@ class SubspaceStage:
         small = problem.projected(X.mH @ problem.times(X), X.mH @ problem.B)
         inside = solution._replace(W=X.mH @ solution.W, escape=X.new_zeros(len(X), width, 1))
         solution = solution._replace(escape=X @ tested(small, inside, task.incumbent).escape)
+        # Each step leaves less than half of the error, so the last one bounds what is left of it.
+        is_exact = iteration.moves <= task.accuracy
+        is_exact &= _is_turned(problem.B, solution.W, task.accuracy)
+        solution.doubt.masked_fill_(is_exact.view(-1), VERIFIED)
         slow = indices(solution.status == SLOW)
         if len(slow) == 0 or iteration.patience < math.inf:
             return solution
@@ -80,8 +87,17 @@ class SubspaceStage:
         if self._options.max_iter is None:
             budget = budget.clamp(max=_NEWTON_STEPS)
         solution = iterate(TrustRegion(self._tol), deflated, start.W, budget, self._options)
-        return tested(problem, solution, task.incumbent)
+        return tested(problem, solution, task.incumbent, task.accuracy)
 
     @cached_property
     def _with_own(self) -> ScaledProblem:
         return self._problem.with_inverse()
+
+
+def _is_turned(B: Tensor, W: Tensor, accuracy: float) -> Tensor:
+    """Whether WᴴB is near enough to semidefinite for W's columns to face B to this accuracy."""
+    overlap = W.mH @ B
+    _, values, Vh = factorisations.svd(overlap)
+    least = values[:, -(1 if W.is_complex() else 2) :].mean(-1).view(-1, 1, 1)
+    error = norm(overlap - Vh.mH @ (values[..., None] * Vh))
+    return error <= accuracy * least + rank_tolerance(W.dtype) * norm(overlap)

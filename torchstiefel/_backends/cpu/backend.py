@@ -105,7 +105,7 @@ def _streamed(
     is_tested = (solution.value < task.incumbent).any()
     if is_tested and B.dtype == torch.float64 and not can_factorise(scaled):
         scaled = scaled.with_low_precision(packed=False)
-    return tested(scaled, solution, task.incumbent)
+    return tested(scaled, solution, task.incumbent, task.accuracy)
 
 
 def _entries(A: Operator) -> Stack:

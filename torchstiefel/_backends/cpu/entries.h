@@ -9,7 +9,7 @@
   DO(descend, DescendJob)         \
   DO(second_stage, DescendJob)    \
   DO(stream, StreamJob)           \
-  DO(adjoint, AdjointJob)         \
+  DO(newton, NewtonJob)           \
   DO(certificate, CertificateJob) \
   DO(sums, SumsJob)               \
   DO(squared_error, ErrorJob)     \

@@ -54,7 +54,7 @@ bool descend(const DescendJob &job, int64_t &next) {
                     : solve_in_pool<Across<double>>(job, next);
 }
 bool second_stage(const DescendJob &job, int64_t &next) { return by_size<SecondStage>(job, next); }
-bool adjoint(const AdjointJob &job, int64_t &next) { return by_size<Adjoint>(job, next); }
+bool newton(const NewtonJob &job, int64_t &next) { return by_size<Newton>(job, next); }
 bool certificate(const CertificateJob &job, int64_t &next) {
   return by_size<Certificate>(job, next);
 }

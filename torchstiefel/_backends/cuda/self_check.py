@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.cuda.driver import CudaError
-from torchstiefel._backends.interface import ESCAPES, Backend, Data, Square, Task
+from torchstiefel._backends.interface import ESCAPES, PROVEN, Backend, Data, Square, Task
 from torchstiefel._backends.progress import Progress
 from torchstiefel._linalg import polar, polar_derivative
 from torchstiefel._linalg.algebra import hermitian, identity, inner, largest_entry, norm, ratio
@@ -67,17 +67,19 @@ def _check_search(backend: Backend, like: Tensor, is_second_stage: bool) -> None
     _require("restarts", searched.value <= local.value + local.error)
 
 
-def _check_adjoint(backend: Backend, like: Tensor) -> None:
+def _check_newton(backend: Backend, like: Tensor) -> None:
     (_, m, k), (problem, scaled, W) = like.shape, _planted(like)
-    g = _fixed(m, k, like.dtype, 113)
-    found = backend.solve_adjoint(problem, W.to(like), g.to(like.device))
+    g, errors = _fixed(m, k, torch.float64, 113), problem.accuracy
+    found = backend.polish(problem, (W + errors * g).to(like.device), errors**2, tests=True)
     assert found is not None
-    v, left = (part.cpu().double() for part in found)
+    _require("polish", found.outcome == PROVEN, norm(found.W.cpu() - W) <= errors / 10)
+    solved = backend.solve_adjoint(problem, found.W, torch.cat([g, W.mT @ g], 1).to(like.device))
+    assert solved is not None
+    parts, left = (part.cpu() for part in solved)
+    v = parts[:, :m] + W @ parts[:, m:]
     _, multiplier, _ = split(W, scaled.times(W) - scaled.B)
     residual = tangent(W, (scaled.times(v) - v @ multiplier) * scaled.scale - g)
-    _require(
-        "gradient", left == 0, norm(residual) <= _ROUNDING_ERRORS * epsilon(like.dtype) ** 0.75
-    )
+    _require("gradient", ~left, norm(residual) <= errors * norm(g))
 
 
 def _check_certificate(backend: Backend, like: Tensor) -> None:
@@ -85,10 +87,10 @@ def _check_certificate(backend: Backend, like: Tensor) -> None:
     W[::2] *= -1
     found = backend.certify(problem, W.to(like), W.to(like), _SINGLE_TOL)
     assert found is not None
-    (gap, is_global), expected = (part.cpu() for part in found), bound(scaled, W, _SINGLE_TOL)
+    (gap, doubt), expected = (part.cpu() for part in found), bound(scaled, W, _SINGLE_TOL)
     errors = _ROUNDING_ERRORS * epsilon(like.dtype) ** 0.75
     _require("gap", torch.isclose(gap, scaled.unscaled(expected.gap), errors, errors))
-    _require("proof", is_global == expected.is_global.view(-1))
+    _require("proof", doubt == expected.doubt.view(-1))
 
 
 def _check_polar(backend: Backend, like: Tensor) -> None:
@@ -159,7 +161,7 @@ def _check_balanced(backend: Backend, data: Data, X: Tensor, Y: Tensor) -> None:
 CHECKS: dict[str, Callable[[Backend, Tensor], None]] = {
     "descend": partial(_check_search, is_second_stage=False),
     "second_stage": partial(_check_search, is_second_stage=True),
-    "adjoint": _check_adjoint,
+    "newton": _check_newton,
     "certificate": _check_certificate,
     "polar": _check_polar,
     "sums": _check_sums,

@@ -101,9 +101,15 @@ struct Alignment : Rows<Layout> {
     if (job.rotation) svd.make_rotation(U, spare);
   }
 
+  // The size of an entry as the caller gave it, with its mean. `share` is 1 over the side's unit.
+  Vec entry(const typename Rows<L>::Side &side, Vec share, int column, int cell) const {
+    const Vec mean = weights[cell] * magnitude(side.origin(column, 0)) * share;
+    return magnitude(side.rows.column(column)[cell]) + choose(mean < INFINITY, mean, Vec{});
+  }
+
   Mask measure(const SquareData &job, Mask where) const {
     const int k = U.columns;
-    const Vec x_mean = largest(x.origin) / x.unit, y_mean = largest(y.origin) / y.unit;
+    const Vec x_share = 1 / x.unit, y_share = 1 / y.unit;
     clear(sums);
     EACH_CELL(weights) {
       turn(i);
@@ -113,16 +119,22 @@ struct Alignment : Rows<Layout> {
         y_size = larger(y_size, magnitude(y.rows.column(j)[i]));
       }
       for (int j = 0; j < k; ++j) {
+        Vec x_terms{}, y_terms{};
+        for (int l = 0; l < k; ++l) {
+          x_terms += magnitude(U(l, j)) * entry(x, x_share, l, i);
+          y_terms += magnitude(svd.V(l, j)) * entry(y, y_share, l, i);
+        }
         const Vec p = magnitude(row[j]), q = magnitude(row[k + j]);
         sums[j] += x_size * q + p * y_size;
-        sums[k + j] += weights[i] * (choose(q > 0, x_mean * q, q) + choose(p > 0, p * y_mean, p));
+        sums[k + j] += x_terms * q + p * y_terms;
       }
     }
-    const Vec least = DOUBLE_RANK_ERRORS * Limits<double>::epsilon * Limits<double>::epsilon * size;
+    constexpr double EPSILON = Limits<double>::epsilon;
     for (int j = 0; j < k; ++j) {
-      const Vec own = L::total(sums[j]) / unit, of_means = L::total(sums[k + j]) / unit;
-      noise.set(j, 0, Limits<double>::epsilon * own);
-      limit.set(j, 0, choose(where, job.rank_tolerance * (own + of_means) + least, Vec{}));
+      const Vec ours = L::total(sums[j]) / unit, given = L::total(sums[k + j]) / unit;
+      const Vec least = DOUBLE_RANK_ERRORS * EPSILON * (ours + EPSILON * size);
+      noise.set(j, 0, EPSILON * ours);
+      limit.set(j, 0, choose(where, larger(job.rank_tolerance * given, least), Vec{}));
     }
     Mask doubtful{};
     for (int q = 0; q < k; ++q)

@@ -48,7 +48,9 @@ class Certificate : Scaled<InMemory<Layout>> {
     const Vec size = spread + magnitude(eigen.values[m > 1]);
     const Mask within = gap <= Real(k) * (job.tolerance * size + GAP_ERRORS * (error + negligible));
     items.write(job.gap, gap * this->unit + larger(excess, Vec{}));
-    items.write(job.is_global, choose(within & is_curved_up, L::splat(1), Vec{}));
+    const Mask is_clear = (eigen.values[0] - error) * SAME_BASIN > its.length;
+    const Vec doubt = choose(is_clear, L::splat(VERIFIED), L::splat(UNDECIDED));
+    items.write(job.doubt, choose(within & is_curved_up, doubt, L::splat(UNVERIFIED)));
   }
 
  private:

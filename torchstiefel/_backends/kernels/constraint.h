@@ -12,7 +12,7 @@ template <class Layout>
 class ConstraintSystem {
   NAMES_OF(Layout);
   Matrix<L> factor, x, weighed, block;
-  List<L> pivots;  // inverted
+  Triangular<L> triangular;
 
   static int unknowns(int k) { return k * (k + 1) / 2; }
   static int place(int i, int j) { return i > j ? unknowns(i) + j : unknowns(j) + i; }
@@ -20,7 +20,7 @@ class ConstraintSystem {
  public:
   ConstraintSystem(Arena &a, int m, int k)
       : factor(a, unknowns(k), unknowns(k)), x(a, unknowns(k), 1), weighed(a, m, k), block(a, k, k),
-        pivots(a, unknowns(k)) {}
+        triangular(a, unknowns(k)) {}
 
   // `amend(block, j)` may add to the block of column j.
   template <class Amend>
@@ -38,13 +38,7 @@ class ConstraintSystem {
     }
     for (int i = 0; i < factor.rows; ++i)  // so that rounding leaves it definite
       factor.set(i, i, L::held(factor.column(i), i) * (1 + 4 * k * Limits<double>::epsilon));
-    cholesky(factor);
-    for (int j = 0; j < factor.columns; ++j) {
-      pivots[j] = factor(j, j);
-      Vec *column = factor.column(j);
-      const int first = j / L::rows;
-      column[first] = choose(L::row(first) > Real(j), column[first], Vec{});
-    }
+    triangular.factorise(factor);
   }
 
   // Replaces M by S.
@@ -52,16 +46,7 @@ class ConstraintSystem {
     clear(x);
     for (int j = 0; j < M.columns; ++j)
       for (int i = 0; i < M.rows; ++i) add_to(x, place(i, j), 0, M(i, j));
-    for (int j = 0; j < x.rows; ++j) {
-      const Vec entry = x(j, 0) * pivots[j];
-      for (int h = j / L::rows; h < x.height; ++h) x[h] -= factor.column(j)[h] * entry;
-      x.set(j, 0, entry);
-    }
-    for (int j = x.rows - 1; j >= 0; --j) {
-      const int first = j / L::rows;
-      const Vec known = dot<L>(factor.column(j) + first, x.data + first, x.height - first);
-      x.set(j, 0, (L::held(x.data, j) - known) * pivots[j]);
-    }
+    triangular.solve(factor, x);
     for (int j = 0; j < M.columns; ++j)
       for (int i = 0; i < M.rows; ++i) M.set(i, j, x(place(i, j), 0));
   }

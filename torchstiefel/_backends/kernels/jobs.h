@@ -23,27 +23,32 @@ struct DescendJob : Problems {
   int64_t is_graded;   // whether A is diagonal and exact
   int64_t escapes;     // the most reflections to try
   double tol, patience;
+  double accuracy;      // the error in W to rule out, or 0 for none
   double long_descent;  // an unproven first descent of more steps than this counts as SLOW
   double largest;       // the largest objective that the caller's type holds
   void *trial;         // work space for the point of the descent under way
-  int64_t *ledger;     // and for 4·count + 1 integers. The last, 0 at first, is set if any task
-                       // may need more work, or a warning
+  int64_t *ledger;     // and for 4·count + 2 integers. The last two, 0 at first, are set if any
+                       // task may need more descents or a warning, and if any is left in doubt
   void *W, *escape;
   double *value, *offset, *error, *residual;
-  int64_t *iterations, *status;
+  int64_t *iterations, *status, *doubt;
 };
 
-struct AdjointJob : Problems {
-  const void *W, *g;
-  void *v;
-  int64_t *left;  // set for the items that the caller must solve in another way
+// With g and g_turn, the adjoint at W goes to `result` and `result_turn`. Without them W is
+// polished into `result`, until a step is no longer than `goal`, and the last three describe it.
+struct NewtonJob : Problems {
+  const double *W, *g, *g_turn;
+  double accuracy, rank_tolerance, goal;
+  int64_t tests;  // whether to test the polished W for optimality
+  int64_t *outcome;
+  double *result, *result_turn, *value, *offset, *residual;
 };
 
 struct CertificateJob : Problems {
   const void *W, *source;  // W was rounded from `source`
   double tolerance;
   double *gap;
-  int64_t *is_global;
+  int64_t *doubt;  // of the claim that W is optimal
 };
 
 struct StreamJob : Batch {

@@ -11,17 +11,17 @@ constexpr double SINGLE_MARGIN = 0.75;
 // For each task: the steps of the descent under way, its status after the first stage, its number
 // among the task's descents, and whether the best point could still be a saddle.
 struct Ledger {
-  int64_t *steps, *stage_status, *draw, *untried, *unsettled;
+  int64_t *steps, *stage_status, *draw, *untried, *unsettled, *doubtful;
   INLINED explicit Ledger(const DescendJob &job)
       : steps(job.ledger), stage_status(steps + job.count), draw(stage_status + job.count),
-        untried(draw + job.count), unsettled(untried + job.count) {}
+        untried(draw + job.count), unsettled(untried + job.count), doubtful(unsettled + 1) {}
 };
 
 INLINED void enter(const DescendJob &job, int64_t task) {
   const Ledger ledger(job);
   ledger.steps[task] = ledger.draw[task] = ledger.untried[task] = job.iterations[task] = 0;
   ledger.stage_status[task] = RUNNING;
-  job.value[task] = job.error[task] = 0;
+  job.value[task] = job.error[task] = job.doubt[task] = 0;
 }
 
 // A descent that reads its problems, starts and budgets from a job.
@@ -98,8 +98,11 @@ struct Judge : Stage<Space> {
     const Mask is_first = draw == 0, is_last = draw > Real(job.escapes);
     const Mask better = present & (is_first | (value < best - margin));
     const Mask tested = better & !is_last & ((its.status == CONVERGED) | (its.status == STALLED));
-    const Mask unproven =
-        test(job, items, tested & (value < items.read(job.incumbent)), find_escape);
+    const Mask candidates = tested & (value < items.read(job.incumbent));
+    Mask verified = job.accuracy > 0 ? tested : Mask{};
+    const Mask unproven = test(job, items, candidates, verified, find_escape);
+    Vec doubt = choose(candidates & !unproven, L::splat(UNDECIDED), L::splat(UNVERIFIED));
+    doubt = choose(better, choose(verified, L::splat(VERIFIED), doubt), items.read(job.doubt));
 
     // The caller goes on with a slow task, and for k = 1 has an exact answer to an unproven one.
     const Mask slow = its.status == SLOW;
@@ -112,6 +115,8 @@ struct Judge : Stage<Space> {
 
     const Mask leaves_work = handed_back & !going & (unproven | !better);
     items.raise(ledger.unsettled, present & (leaves_work | !record(job, items, better, value)));
+    items.raise(ledger.doubtful, present & !going & (doubt != VERIFIED));
+    items.write(job.doubt, doubt, better);
     items.write(job.iterations, items.read(job.iterations) + steps, present);
     keep_only(escape, unproven & (going | handed_back));
     items.store(escape, job.escape, better | (present & !going & !handed_back));
@@ -147,22 +152,24 @@ struct Judge : Stage<Space> {
     return (!better) | ((its.status == CONVERGED) & (residual <= job.tol) & fits);
   }
 
-  // Which of the candidates fail the test.
+  // Gives the candidates that fail the test, and keeps those of `verified` that pass it with the
+  // margin that bounds the error of W.
   template <class FindEscape>
-  INLINED Mask test(const DescendJob &job, const Items<L> &items, Mask candidates,
+  INLINED Mask test(const DescendJob &job, const Items<L> &items, Mask failed, Mask &verified,
                     FindEscape find) {
-    if (!any(candidates)) return candidates;
-    const Vec terms = this->rounding_scale() + norm(this->multiplier);
-    const Vec slack = SLACK_RESIDUALS * its.length + NOISE * terms;
+    if (!any(failed | verified)) return failed;
+    const Vec rounding = NOISE * (this->rounding_scale() + norm(this->multiplier));
+    const Vec slack = SLACK_RESIDUALS * its.length + rounding;
     const Vec spread = this->spread(), mu = this->lift();
-    // C takes the place of A, and its factor that of C. So it is made a second time, from the
-    // caller's A, if its eigenvector is needed.
-    Mask failed{};
-    ROLLED (int pass = 0; pass < 2; ++pass) {
+    // C takes the place of A, and its factor that of C. So it is made anew, from the caller's A,
+    // for each use: the test with a margin, the test with slack, and the eigenvector.
+    ROLLED (int pass = job.accuracy > 0 ? 0 : 1;; ++pass) {
       A.subtract_outer(spare, W);
       add_identity(A.entries, -mu);
-      if (pass) break;
-      failed = candidates & !this->is_definite(slack);
+      if (pass == 2) break;
+      const Mask passes = this->is_definite(pass ? slack : -(its.length + rounding) / job.accuracy);
+      if (!pass) verified &= passes;
+      failed &= !(pass ? passes : verified);
       if (!any(failed)) return failed;
       this->reload_a(job, items);
     }

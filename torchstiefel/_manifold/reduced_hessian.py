@@ -1,0 +1,199 @@
+"""Half the Riemannian Hessian, with the turns of W's columns eliminated.
+
+A tangent vector is K + WΩ, where K leaves W's span (WᴴK = 0) and the skew-Hermitian Ω turns the
+columns within it: Edelman, Arias and Smith (1998), doi 10.1137/S0895479895290954, section 2.2.
+With P = I − WWᴴ, F = PB and M = herm(WᴴB), a point is stationary where
+
+    P(AW − B) = 0   and   −skew(WᴴB) = 0,
+
+and Newton's equations for a right-hand side (Z, Y) are
+
+    P(AK − KΛ) + FΩ = PZ   and   skew(FᴴK + MΩ) = skew(Y).
+
+A does not occur in the second of each pair, as turning W leaves tr(WᴴAW) unchanged. Kept apart like
+this, turns are found to the precision of B however small B is, where AW − B would bury them in the
+rounding of A. In M's eigenbasis the second equation gives Ω entry by entry, which leaves a Schur
+complement in K for conjugate gradients. _backends/kernels/newton.h is the same in C++.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchstiefel._linalg import factorisations
+from torchstiefel._linalg.algebra import (
+    diagonal,
+    hermitian,
+    identity,
+    inner,
+    largest_entry,
+    norm,
+    power_of_two,
+)
+from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_gradients
+from torchstiefel._linalg.polar_derivative import rank_tolerance
+from torchstiefel._linalg.precision import epsilon
+from torchstiefel._manifold.certificate import SLACK_RESIDUALS, term_sizes
+from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._operators import Inverse, Product
+
+# A solve that needs more steps than this repays a better preconditioner.
+PLAIN_STEPS = 200
+# That is judged from the rate of this many.
+_GRACE = 16
+# A preconditioner for a large A leaves tens of steps. This only bounds one that does not work.
+_PRECONDITIONED_STEPS = 500
+# The true residual may be this many times the preconditioned one, which weighs it differently.
+CONFIRMATION = 1e3
+# With up to this many rows for each column, the products of a solve repay inverting the factor.
+_ROWS_TO_INVERT = 32
+
+
+class Turns:
+    """The curvature of turns at W, in the right singular vectors V of WᴴB.
+
+    Near a stationary point those diagonalise M. A direction is `null` if its eigenvalue is no more
+    than the rounding of B, in the caller's `precision`, could make of a zero. A turn between two
+    such directions is free.
+    """
+
+    def __init__(self, B: Tensor, W: Tensor, precision: torch.dtype) -> None:
+        unit = power_of_two(largest_entry(B))
+        squares = (B / unit).abs().square()
+        # LAPACK keeps the small singular values of a graded matrix if its long columns come first.
+        order = squares.sum(-2, keepdim=True).argsort(dim=-1, descending=True)
+        Vh = factorisations.svd((W.mH @ B).take_along_dim(order, -1)).Vh
+        self.V = Vh.take_along_dim(order.argsort(dim=-1), -1).mH
+        self.W, self.B = W @ self.V, B @ self.V
+        self.overlap = self.W.mH @ self.B
+
+        weights, terms = self.W.abs().square(), squares @ self.V.abs().square()
+        own, whole = (
+            (weights * X).sum(-2, True).sqrt().mT for X in (terms, squares.sum(-1, keepdim=True))
+        )
+        limits = rank_tolerance(precision) * own + rank_tolerance(torch.float64) * whole
+        self.strengths = diagonal(self.overlap)
+        self.null = self.strengths.abs() <= unit * limits
+        self.sizes = unit * (weights.sum(-1, keepdim=True) * terms).sum(-2, True).sqrt().mT
+
+
+class ReducedHessian:
+    """At a feasible W. A curvature below `share` of the terms that it is made of is not regular.
+
+    Matrices are in the basis V of `Turns`, except those that `solve` takes and gives.
+    """
+
+    def __init__(
+        self, problem: ScaledProblem, W: Tensor, precision: torch.dtype, share: float
+    ) -> None:
+        turns = Turns(problem.B, W, precision)
+        self.problem, self.V, self.W, self._share = problem, turns.V, turns.W, share
+        AW = problem.times(self.W)
+        self._rayleigh = self.W.mH @ AW
+        self._image = torch.baddbmm(AW, self.W, self._rayleigh, alpha=-1)
+        self._F = torch.baddbmm(turns.B, self.W, turns.overlap, alpha=-1)
+        self._residual = self._image - self._F, -turns.overlap
+        self.multiplier = hermitian(self._rayleigh - turns.overlap)
+        self.terms = term_sizes(problem, W, self.multiplier)
+        self.outside = norm(self._residual[0])  # of the residual, the part that leaves W's span
+        self._flat = share * self.terms + SLACK_RESIDUALS * self.outside
+
+        sums, is_free = turns.strengths + turns.strengths.mT, turns.null & turns.null.mT
+        if not W.is_complex():  # a real column has no phase to turn
+            is_free = is_free | (identity(W.shape[-1], sums) > 0)
+        is_curved = sums > share * (turns.sizes + turns.sizes.mT)
+        self._compliance = torch.where(is_curved & ~is_free, sums.reciprocal(), 0.0)
+        self.has_regular_turns = (is_free | is_curved).all(-1, True).all(-2, True)
+
+    def right_hand_side(self, g: Tensor | None) -> tuple[Tensor, Tensor]:
+        """PZ and Y in the basis V, from Z stacked on Y, or without those for Newton's step."""
+        if g is None:
+            return self._residual
+        Z, Y = (g @ self.V).split(self.W.shape[1:], dim=1)
+        return self._project(Z), self.V.mH @ Y
+
+    def eliminated(self, Z: Tensor, Y: Tensor) -> Tensor:
+        """The right-hand side for K alone."""
+        return torch.baddbmm(Z, self._F, self._turn(Y), alpha=-1)
+
+    def completed(self, K: Tensor, Y: Tensor) -> Tensor:
+        """K stacked on its Ω, in the caller's basis."""
+        omega = self._turn(torch.baddbmm(Y, self._F.mH, K, alpha=-1))
+        return torch.cat([K, self.V @ omega], dim=1) @ self.V.mH
+
+    def solve_plainly(self, rhs: Tensor, tol: float) -> LinearSolve:
+        """K, by conjugate gradients without a preconditioner."""
+        return self._solve(rhs, tol, None, PLAIN_STEPS, _GRACE)
+
+    def solve_by_factor(self, rhs: Tensor, tol: float) -> LinearSolve:
+        """K, with a Cholesky factor of P(A − μI)P for μ = λmax(Λ). A must be written out.
+
+        That matrix is semidefinite at any local minimum. Its factor is as accurate for a graded A
+        as for any other, and shows a flat direction that the right-hand side would not.
+        """
+        stack, W, (_, m, k) = self.problem.operator.entries, self.W, self.W.shape
+        assert stack is not None
+        top = factorisations.eigvalsh(self.multiplier)[:, -1:, None]
+        inside = hermitian(self._rayleigh) - (top + self.terms) * identity(k, W)
+        half = torch.baddbmm(self._image, W, inside, alpha=0.5)
+        S = stack.per_item(stack.matrices) * self.problem.gain
+        least = self._flat + self._share * diagonal(S).abs()
+        S.baddbmm_(torch.cat([half, W], -1), torch.cat([W, half], -1).mH, alpha=-1)
+        S.diagonal(dim1=1, dim2=2).sub_(top[:, 0])
+        L, info = factorisations.cholesky_ex(S)
+        is_definite = (diagonal(L).square() > least).all(1, True) & (info == 0)[:, None, None]
+        L = torch.where(is_definite, L, identity(m, L))
+
+        def divided(R: Tensor) -> Tensor:
+            R = factorisations.solve_triangular(L, R, upper=False)
+            return factorisations.solve_triangular(L.mH, R, upper=True)
+
+        inverse = divided
+        if m <= _ROWS_TO_INVERT * k:
+            root = factorisations.solve_triangular(L, identity(m, L).expand_as(L), upper=False)
+            inverse = (root.mH @ root).bmm
+        K, converged, blocked = self._solve(rhs * is_definite, tol, inverse, PLAIN_STEPS)
+        return LinearSolve(K, converged & is_definite, blocked | ~is_definite)
+
+    def solve_by_inverse(self, rhs: Tensor, tol: float, deflated: Inverse) -> LinearSolve:
+        """K, with a preconditioner for A − λI, which need not be a definite one."""
+        values, Q = factorisations.eigh(self.multiplier)
+        problem = self.problem.with_inverse(deflated)
+
+        def inverse(R: Tensor) -> Tensor:
+            return problem.solve_roughly(R @ Q, values.unsqueeze(1), self._flat) @ Q.mH
+
+        K, converged, blocked = self._solve(rhs, tol, inverse, _PRECONDITIONED_STEPS)
+        left = norm(self._project(self._schur(K) - rhs))
+        terms = norm(problem.column_norms * K) + norm(self.multiplier) * norm(K)
+        converged &= left <= CONFIRMATION * (tol * norm(rhs) + problem.roundoff * terms)
+        return LinearSolve(K, converged, blocked)
+
+    def _solve(
+        self, rhs: Tensor, tol: float, inverse: Product | None, steps: int, grace: int | None = None
+    ) -> LinearSolve:
+        def precondition(R: Tensor) -> tuple[Tensor, Tensor]:
+            R = self._project(R)
+            return R, R if inverse is None else self._project(inverse(R))
+
+        tol = max(tol, epsilon(rhs.dtype))
+        K, converged, blocked = conjugate_gradients(
+            self._schur, precondition, rhs, tol, steps, self._flat, grace=grace
+        )
+        blocked = blocked | (inner(K, rhs) < self._flat * inner(K, K))
+        return LinearSolve(K, converged & ~blocked & norm(K).isfinite(), blocked)
+
+    def _schur(self, K: Tensor) -> Tensor:
+        image = self.problem.times(K).baddbmm_(K, self.multiplier, alpha=-1)
+        return image.baddbmm_(self._F, self._turn(torch.bmm(self._F.mH, K)), alpha=-1)
+
+    def _turn(self, Y: Tensor) -> Tensor:
+        """The Ω with skew(MΩ) = skew(Y), and nothing in the free turns."""
+        return (Y - Y.mH) * self._compliance
+
+    def _project(self, X: Tensor) -> Tensor:
+        return torch.baddbmm(X, self.W, torch.bmm(self.W.mH, X), alpha=-1)
+
+
+Solver = Callable[[Tensor, float], LinearSolve]

@@ -1,0 +1,120 @@
+"""Polishing and the adjoint solve at the minima that _solvers/newton.py leaves.
+
+Their Hessian is singular, or has curvatures far below the terms that they are made of, as where W
+has a large part in the huge rows of a graded A. Both jobs then use the trust-region method's model,
+whose metric keeps those rows apart. Directions that stay flat contribute nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two
+from torchstiefel._linalg.conjugate_gradients import LinearSolve
+from torchstiefel._linalg.precision import epsilon
+from torchstiefel._manifold.certificate import SLACK_RESIDUALS, weighted_multiplier
+from torchstiefel._manifold.hessian import Model
+from torchstiefel._manifold.reduced_hessian import CONFIRMATION, Turns
+from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._manifold.stiefel import retract, split, spread, tangent
+from torchstiefel._solvers.loop import iterate
+from torchstiefel._solvers.options import Options
+from torchstiefel._solvers.trust_region import STUCK_MARGIN, TrustRegion
+
+# Trust-region steps that take a converged W down to rounding.
+_POLISH_STEPS = 6
+# Curvature in units of its own error: what counts as none, and what is surely some.
+_FLAT_ERRORS, _SURE_ERRORS = 4, 1e3
+# Free turns are given curvature well above that which counts as none.
+_STIFFENING = 4 * _FLAT_ERRORS
+# δ is this many times the value at which an error in the curvature would show, and at least this
+# share of the spread of Λ, where the damped solves still converge.
+_FILTER_MARGIN, _FILTER_FLOOR = 10, 1e-8
+
+
+def is_at_rounding(problem: ScaledProblem, W: Tensor) -> Tensor:
+    """Whether the residual is no more than the rounding of its largest terms."""
+    R, multiplier, _ = split(W, problem.times(W) - problem.B)
+    return norm(R) <= STUCK_MARGIN * epsilon(W.dtype) * problem.rounding_scale(W, multiplier)
+
+
+def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
+    """W after a few steps of the trust-region method."""
+    budget = torch.full((len(W),), _POLISH_STEPS, device=W.device)
+    iteration = TrustRegion(problem.roundoff, is_graded)
+    return iterate(iteration, problem, retract(W), budget, Options()).W
+
+
+def pseudo_inverse(
+    problem: ScaledProblem, W: Tensor, g: Tensor, precision: torch.dtype, tol: float
+) -> tuple[Tensor, Tensor]:
+    """The tangent v with P(Av − vΛ) = Pg, and flags for the items whose solves have converged."""
+    size = power_of_two(largest_entry(g))
+    v, converged = _System(problem, W, precision, tol).solve(g / size)
+    return v * (size / problem.scale).nan_to_num(), converged
+
+
+def _free_part(W: Tensor, null: Tensor, X: Tensor) -> Tensor:
+    """The part of X that turns W's columns within the range of the projector `null`."""
+    overlap = W.mH @ X
+    return W @ (null @ (overlap - overlap.mH) @ null) / 2
+
+
+class _System:
+    """Turns within B's null space are flat by symmetry. They are taken out of g and given
+    curvature, so that the other directions stay exact."""
+
+    def __init__(
+        self, problem: ScaledProblem, W: Tensor, precision: torch.dtype, tol: float
+    ) -> None:
+        self.problem, self.W, self.tol = problem, W, max(tol, epsilon(W.dtype))
+        turns = Turns(problem.B, W, precision)
+        self.null = turns.V @ (turns.null * turns.V.mH)
+        self.G = problem.times(W) - problem.B
+        self.multiplier, slack = weighted_multiplier(problem, W)
+        self.error, self.width = slack / SLACK_RESIDUALS, spread(self.multiplier)
+
+    def solve(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        problem, error, width = self.problem, self.error, self.width
+        g, flat = g - _free_part(self.W, self.null, g), _FLAT_ERRORS * error
+        g = tangent(self.W, g)
+        v, converged, blocked = self._solver(0 * flat, error)(g, flat)
+        blocked = blocked | (inner(v, g) < flat * inner(v, v))
+        converged = converged & ~blocked
+        if converged.all():
+            return v, converged
+        # A smooth pseudo-inverse: curvature h gives h²/(h + δ)³, which is 1/h for h ≫ δ and 0 at 0.
+        # δ is as small as it can be while curvature within its own error gives nearly nothing.
+        typical = torch.where(width > _SURE_ERRORS * error, width, problem.gradient_scale + error)
+        delta = _FILTER_MARGIN * (error.square() * typical) ** (1 / 3) + _FILTER_FLOOR * width
+        damped, is_confirmed = self._solver(delta, delta), blocked
+        for _ in range(3):
+            filtered, has_ended, _ = damped(g)
+            g, is_confirmed = g - delta * filtered, is_confirmed & has_ended
+        is_void = problem.gradient_scale == 0  # every W is as good
+        filtered = torch.where(~is_void & filtered.isfinite(), filtered, 0.0)
+        return torch.where(converged, v, filtered), converged | is_confirmed | is_void
+
+    def _solver(self, damping: Tensor, least: Tensor) -> Callable[..., LinearSolve]:
+        problem = self.problem
+        model = Model(problem, self.W, self.G, self.multiplier, least)
+        stiffness = (self.width + _STIFFENING * self.error).sqrt()
+        stiffened = model.square_into(self.null) * stiffness
+
+        def extra(X: Tensor) -> Tensor:
+            return damping * X + _free_part(model.W, stiffened, X)
+
+        def solve(rhs: Tensor, flat: Tensor | float = 0.0) -> LinearSolve:
+            rhs = model.into(rhs)
+            X, converged, blocked = model.solve(rhs, extra, self.tol, flat)
+            if problem.inverse is not None:
+                left = norm(tangent(model.W, model.hessian(X) + extra(X) - rhs))
+                terms = norm(problem.column_norms * X) + norm(self.multiplier) * norm(X)
+                allowed = CONFIRMATION * (self.tol * norm(rhs) + problem.roundoff * terms)
+                converged = converged & (left <= allowed)
+            return LinearSolve(model.back(X), converged, blocked)
+
+        return solve

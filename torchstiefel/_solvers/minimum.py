@@ -1,0 +1,132 @@
+"""The exact minimum near a converged W: the one point at which proofs and derivatives are taken."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstiefel._backends.interface import IRREGULAR, PROVEN
+from torchstiefel._inputs.warn import warn
+from torchstiefel._linalg.algebra import diagonal, indices, inner, largest_entry, norm, pieces
+from torchstiefel._linalg.precision import epsilon
+from torchstiefel._manifold.certificate import SAME_BASIN, is_proven_at
+from torchstiefel._manifold.cone import outward
+from torchstiefel._manifold.hessian import entries_per_item
+from torchstiefel._manifold.problem import Problem
+from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._manifold.solution import ConvergenceWarning
+from torchstiefel._manifold.stiefel import retract, split
+from torchstiefel._solvers import irregular
+from torchstiefel._solvers.newton import ADJOINT_ACCURACY, NEWTON_MARGIN, Newton, moved
+from torchstiefel._solvers.options import Options
+
+# Newton's method in a free scale starts within `tol` of its end, so it needs one step or two.
+_SCALE_STEPS = 4
+
+
+class Minimum:
+    """Of a problem without a basis or a constraint. Its `W` is in the widest type.
+
+    W stays as it was given where no minimum is found near it, as after a few fixed steps.
+    """
+
+    def __init__(self, problem: Problem, W: Tensor) -> None:
+        self.problem, self.W = problem, W.to(problem.A.widest(problem.B))
+        self._newton = Newton(problem)
+
+    def polish(self, tests: bool = False) -> Tensor:
+        """Move W to the minimum. With `tests`, gives whether that is proven to be global."""
+        given, found = self.W, self._newton.polish(self.W, tests)
+        W, is_proven = found.W, found.outcome == PROVEN
+        for index in self._pieces(found.outcome == IRREGULAR):
+            part, start = self._newton.scaled.take(index), retract(given[index])
+            is_graded = self.problem.graded is not None
+            if is_graded or not irregular.is_at_rounding(part, start).all():
+                start = irregular.polished(next(self._models(index)), start, is_graded)
+            W[index] = start
+            if tests:
+                is_proven[index] = is_proven_at(part, start)
+        is_near = norm(W - given) <= SAME_BASIN * W.shape[-1] ** 0.5
+        self.W = W if is_near.all() else torch.where(is_near, W, retract(given))
+        return is_proven
+
+    def polish_with_scale(self) -> Tensor:
+        """The same for the multiples tW, as in _manifold/cone.py. B becomes B/t. Gives t."""
+        growth = torch.ones_like(norm(self.W))
+        for _ in range(_SCALE_STEPS):
+            self.polish()
+            D, slope, compliance = self._along_scale()
+            step = -slope * compliance
+            length = step.abs() * norm(D)
+            step = torch.where(length <= SAME_BASIN, step, 0.0)
+            self.W, growth = retract(self.W + step * D), growth * (1 + step)
+            self.problem = replace(self.problem, B=self.problem.B / (1 + step))
+            self._newton = Newton(self.problem)
+            if not (length[step != 0] > NEWTON_MARGIN * self.problem.accuracy).any():
+                break
+        self.polish()
+        return growth
+
+    def solve(self, g: Tensor, has_free_scale: bool = False) -> Tensor:
+        """The inverse of half the Hessian applied to g = (Z; Y), as (K; Ω).
+
+        _manifold/reduced_hessian.py explains the two parts. Y must equal WᴴZ up to its Hermitian
+        part and rounding. Where the Hessian is irregular, Z alone is used, and K is the whole.
+        """
+        (_, m, _), tol = self.W.shape, ADJOINT_ACCURACY * self.problem.accuracy
+        g = g.to(self.W.dtype)
+        v, left = self._newton.solve(self.W, g)
+        if left.any():
+            size = largest_entry(g)
+            v = torch.where(left.view_as(size), 0 * size, v)  # NaN stays NaN
+            left = left & ((size > 0) & size.isfinite()).view(-1)
+        for index in self._pieces(left):
+            W, is_solved = self.W[index], torch.zeros_like(left[index, None, None])
+            for part in self._models(index):
+                found, converged = irregular.pseudo_inverse(
+                    part, W, g[index, :m], self.problem.precision, tol
+                )
+                v[index, :m] = torch.where(is_solved, v[index, :m], found)
+                if (is_solved := is_solved | converged).all():
+                    break
+            self._warn(part, W, ~is_solved)
+        if has_free_scale:
+            D, _, compliance = self._along_scale()
+            v[:, :m] += inner(D, g[:, :m]) * compliance * D
+        return v
+
+    def _along_scale(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The way of growing that is conjugate to the tangents, its slope, and 1/its curvature."""
+        problem, W = self.problem, self.W
+        D, multiplier, image, rounding = outward(problem.A, problem.B, W)
+        D = D - moved(W, self.solve(torch.cat([image, W.mH @ image], dim=1)))
+        curvature = inner(D, problem.A @ D - D @ multiplier)
+        flat = epsilon(W.dtype) * inner(W, problem.B)
+        if problem.graded is not None:
+            flat = flat.masked_fill(problem.graded.view_as(flat), 0)
+        slope = diagonal(multiplier).sum(1, keepdim=True)
+        slope = slope * (slope.abs() > rounding)
+        return D, slope, torch.where(curvature > flat, curvature.reciprocal(), 0.0)
+
+    def _pieces(self, flags: Tensor) -> tuple[Tensor, ...]:
+        return pieces(indices(flags), entries_per_item(self.problem.A, self.problem.B))
+
+    def _models(self, index: Tensor) -> Iterator[ScaledProblem]:
+        """These items with each preconditioner that a large A has, and then with none."""
+        part = self._newton.scaled.take(index)
+        yield from map(part.with_inverse, self._newton.preconditioners(index, self.W[index]))
+        yield part
+
+    def _warn(self, part: ScaledProblem, W: Tensor, failed: Tensor) -> None:
+        """Nothing is promised of a W that is not stationary."""
+        R, _, _ = split(W, part.times(W) - part.B)
+        failed = failed & (
+            norm(R) <= Options().tolerance(self.problem.precision) * part.gradient_scale
+        )
+        if failed.any():
+            warn(
+                f"the derivatives of {int(failed.sum())} of the problems did not converge: W is "
+                "not a minimum, or is too ill-conditioned. Allow restarts, or rescale the data",
+                ConvergenceWarning,
+            )

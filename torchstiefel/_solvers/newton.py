@@ -1,0 +1,173 @@
+"""Newton's method near a regular minimum, and the solve with its Hessian that derivatives need.
+
+Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds (2008), algorithm 5, on the
+equations of _manifold/reduced_hessian.py. A residual says little about the error of W where the
+curvature is small, but a Newton step is that error. So the method both polishes W and shows how
+exact it is. All of it is in the widest type.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torchstiefel import _backends
+from torchstiefel._backends.interface import IRREGULAR, PROVEN, REGULAR, Polished
+from torchstiefel._linalg.algebra import indices, inner, norm, pieces, ratio
+from torchstiefel._linalg.precision import epsilon
+from torchstiefel._manifold.certificate import can_factorise, is_proven_at
+from torchstiefel._manifold.deflation import Deflated
+from torchstiefel._manifold.low_modes import suits_blocks
+from torchstiefel._manifold.problem import Problem
+from torchstiefel._manifold.reduced_hessian import ReducedHessian, Solver
+from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._manifold.stiefel import retract, split
+from torchstiefel._solvers.trust_region import STUCK_MARGIN
+
+# A step of this share of the promised accuracy ends the method, and rounding may move W as far.
+NEWTON_MARGIN = 0.2
+# A longer step turns a column by more than 17°, and is no mere correction.
+LONGEST_NEWTON_STEP = 0.3
+# From there the method needs five steps or so.
+NEWTON_STEPS = 8
+# Before a test for optimality the last step is this short, which leaves only rounding in W.
+_GOAL_FOR_A_TEST = 1e-9
+# The adjoint's residual as a share of the promised accuracy. The rest is for its condition.
+ADJOINT_ACCURACY = 3e-3
+
+
+def moved(W: Tensor, v: Tensor) -> Tensor:
+    """The tangent K + WΩ, from K stacked on Ω."""
+    m = W.shape[-2]
+    return v[..., :m, :] + W @ v[..., m:, :]
+
+
+class Newton:
+    """For a problem without a basis or a constraint. It keeps the preconditioners that it makes."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._deflated: dict[tuple[int, ...], Deflated] = {}
+
+    def polish(self, W: Tensor, tests: bool = False) -> Polished:
+        """The minimum near each W. `tests` asks whether it is proven to be the global one."""
+        problem = self.problem
+        W = W.to(problem.A.widest(problem.B))
+        goal = _GOAL_FOR_A_TEST if tests else NEWTON_MARGIN * problem.accuracy
+        backend = _backends.for_descent(problem)
+        found = None if backend is None else backend.polish(problem, W, goal, tests)
+        if found is None:
+            parts = (self._polish(index, W[index], goal, tests) for index in self._pieces())
+            found = Polished(*map(torch.cat, zip(*parts, strict=True)))
+        return found
+
+    def solve(self, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+        """(K; Ω) for a right-hand side g = (Z; Y), and flags for the items left unsolved."""
+        backend = _backends.for_descent(self.problem)
+        found = None if backend is None else backend.solve_adjoint(self.problem, W, g)
+        v, left = found or (torch.empty_like(g), W.new_ones(len(W), dtype=torch.bool))
+        for index in self._pieces(left):
+            hessian = self._hessian(index, W[index])
+            Z, Y = hessian.right_hand_side(g[index])
+            # Plain steps never leave the range of a singular Hessian, so they suit it if g does.
+            solvers = self._solvers(index, hessian, then_plainly=True)
+            K, is_solved = _first_to_solve(
+                solvers, hessian.eliminated(Z, Y), ADJOINT_ACCURACY * self.problem.accuracy
+            )
+            v[index] = hessian.completed(K, Y) / hessian.problem.scale
+            left[index] = ~(is_solved & hessian.has_regular_turns).view(-1)
+        return v, left
+
+    @cached_property
+    def scaled(self) -> ScaledProblem:
+        A, B = self.problem.A, self.problem.B
+        return ScaledProblem.of(A, B, A.widest(B))
+
+    def preconditioners(self, index: Tensor, W: Tensor) -> Iterator[Deflated]:
+        """For these items, if A is large: from the caller's inverse, and from the operator's."""
+        given = self.problem.preconditioner
+        if not suits_blocks(self.problem.A, self.problem.B, given is not None):
+            return
+        for inverse in [None] if given is None else [given.take(index), None]:
+            key = (inverse is None, *index.tolist())
+            if key not in self._deflated:
+                part = self.scaled.take(index).with_inverse(inverse)
+                self._deflated[key] = Deflated.at(part, W, split(W, part.times(W) - part.B)[1])
+            yield self._deflated[key]
+
+    def _polish(self, index: Tensor, W: Tensor, goal: float, tests: bool) -> Polished:
+        problem, forcing, W = self.scaled.take(index), math.sqrt(goal), retract(W)
+        length = torch.full_like(problem.b_norm, 2 * LONGEST_NEWTON_STEP)
+        running = is_regular = length > 0
+        for _ in range(NEWTON_STEPS):
+            hessian = self._hessian(index, W)
+            Z, Y = hessian.right_hand_side(None)
+            rhs = hessian.eliminated(Z, Y) * (running & hessian.has_regular_turns)
+            if not can_factorise(problem):  # many products would only chase their own rounding
+                rhs = rhs * (norm(rhs) > STUCK_MARGIN * epsilon(W.dtype) * hessian.terms)
+            K, is_solved = _first_to_solve(self._solvers(index, hessian), rhs, forcing)
+            step, is_solved = (
+                moved(W, hessian.completed(K, Y)),
+                is_solved & hessian.has_regular_turns,
+            )
+            before, length = length, torch.where(running, norm(step), length)
+            is_regular = is_regular & (is_solved | ~running)
+            running = running & is_solved & (length < before / 2)
+            W = torch.where(running, retract(W - step.masked_fill_(~running, 0)), W)
+            running = running & (length > goal)
+            if not running.any():
+                break
+        is_regular = (is_regular & (length <= NEWTON_MARGIN * self.problem.accuracy)).view(-1)
+        outcome = torch.where(is_regular, REGULAR, IRREGULAR)
+        if tests and len(regular := indices(is_regular)):
+            error = torch.where(length > goal, length, forcing * length)[regular]
+            is_proven = is_proven_at(problem.take(regular), W[regular], error)
+            outcome[regular] = torch.where(is_proven, PROVEN, REGULAR)
+        G = problem.times(W) - problem.B
+        return Polished(
+            W=W,
+            outcome=outcome,
+            value=problem.unscaled(inner(W, G - problem.B)),
+            offset=problem.shift.reshape(-1) * W.shape[-1],
+            residual=ratio(norm(split(W, G)[0]), problem.gradient_scale).view(-1),
+        )
+
+    def _pieces(self, flags: Tensor | None = None) -> tuple[Tensor, ...]:
+        count, m, k = self.problem.B.shape
+        items = torch.arange(count, device=self.problem.B.device)
+        entries = m * k if self.problem.A.entries is None else m * m
+        return pieces(items if flags is None else indices(flags), entries)
+
+    def _hessian(self, index: Tensor, W: Tensor) -> ReducedHessian:
+        # Where A is written out, the items that rounding would harm here have another way to go.
+        share = epsilon(W.dtype) / (NEWTON_MARGIN * self.problem.accuracy)
+        if self.problem.A.entries is None:
+            share = self.scaled.roundoff
+        return ReducedHessian(self.scaled.take(index), W, self.problem.precision, share)
+
+    def _solvers(
+        self, index: Tensor, hessian: ReducedHessian, then_plainly: bool = False
+    ) -> Iterator[Solver]:
+        """The ways to solve for K, cheapest first. Each is made only if it is needed."""
+        if can_factorise(hessian.problem):
+            yield hessian.solve_by_factor
+            yield from [hessian.solve_plainly] * then_plainly
+            return
+        if not self._deflated:
+            yield hessian.solve_plainly
+        for deflated in self.preconditioners(index, hessian.W):
+            yield partial(hessian.solve_by_inverse, deflated=deflated)
+        if self.problem.A.entries is not None:
+            yield hessian.solve_by_factor
+
+
+def _first_to_solve(solvers: Iterator[Solver], rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+    K, is_solved = torch.zeros_like(rhs), torch.zeros_like(rhs[:, :1, :1], dtype=torch.bool)
+    for solver in solvers:
+        found, converged, _ = solver(rhs * ~is_solved, tol)
+        K, is_solved = torch.where(is_solved, K, found), is_solved | converged
+        if is_solved.all():
+            break
+    return K, is_solved
