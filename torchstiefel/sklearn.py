@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torchstiefel._api import least_squares
 from torchstiefel._api.moments import Moments
 from torchstiefel._api.result import Result
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import check_rows, columns_of
 from torchstiefel._inputs.missing import with_nan_for_missing
 
@@ -90,7 +91,7 @@ class OrthogonalRegression(
         """Fit to these rows alone."""
         targets = columns_of(y)
         X, Y, weights, is_vector = self._rows(X, y, sample_weight, reset=True)
-        solve = least_squares.olsr if self.fit_intercept else least_squares.procrustes
+        solve = least_squares.olsr if self._is_centred() else least_squares.procrustes
         self._adopt(solve(X, Y, weights=weights, **self._options()), is_vector)
         is_kept = X.shape[1] ** 2 <= max(X.size, _KEPT_ENTRIES)
         self._moments = _moments_of(X, Y, weights, targets) if is_kept else None
@@ -107,7 +108,7 @@ class OrthogonalRegression(
         targets = columns_of(y)
         X, Y, weights, is_vector = self._rows(X, y, sample_weight, not hasattr(self, "coef_"))
         moments = earlier.merge(_moments_of(X, Y, weights, targets))
-        solve = moments.olsr if self.fit_intercept else moments.procrustes
+        solve = moments.olsr if self._is_centred() else moments.procrustes
         self._adopt(solve(**self._options()), is_vector)
         self._moments = moments
         return self
@@ -169,6 +170,9 @@ class OrthogonalRegression(
                 raise ValueError(f"sample_weight must have shape ({len(Y)},), not {weights.shape}")
             weights = np.broadcast_to(weights, len(Y))
         return X, Y, weights, y.ndim == 1
+
+    def _is_centred(self) -> bool:
+        return check_flag("fit_intercept", self.fit_intercept, lenient=True)
 
     def _options(self) -> dict[str, Any]:
         names = "rotation", "scale", "method", "tol", "max_iter", "restarts"

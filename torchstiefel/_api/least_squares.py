@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchstiefel._api.dispatch import dispatch
 from torchstiefel._api.operators import NAMES
-from torchstiefel._api.options import check_flag, checked_options
+from torchstiefel._api.options import checked_options
 from torchstiefel._api.result import Result
 from torchstiefel._inputs.arrays import as_tensor
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import check_rows, check_transposed
 from torchstiefel._inputs.ragged import Sets, is_ragged
 from torchstiefel._inputs.sparse import as_data, is_sparse

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 
 from torchstiefel._api.fitting import reported
-from torchstiefel._api.options import check_flag, checked_options
+from torchstiefel._api.options import checked_options
 from torchstiefel._api.result import Result
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import Labels, check_columns
 from torchstiefel._inputs.shapes import name_item
 from torchstiefel._least_squares.family import Family

@@ -5,21 +5,24 @@ import numbers
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchstiefel._backends.progress import Progress
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import METHODS
 
 _NAMES = [field.name for field in fields(Options)]
+_FLAGS = ("history", "progress", "check_errors", "certify")
 
 
 def checked_options(**given: Any) -> Options:
-    for name in given:
+    for name, value in list(given.items()):
         if name not in _NAMES:
             raise TypeError(f"unknown option {name!r}; the options are {', '.join(_NAMES)}")
-    options = Options(**{**given, "progress": Progress(bool(given.get("progress")))})
+        if name in _FLAGS and not isinstance(value, bool):
+            given[name] = check_flag(name, value, lenient=True)
+    options = Options(**{**given, "progress": Progress(given.get("progress", False))})
     if options.method not in list(METHODS):
         choices = " or ".join(repr(name) for name in METHODS)
         raise ValueError(f"method must be {choices}, not {options.method!r}")
@@ -35,13 +38,6 @@ def checked_options(**given: Any) -> Options:
             "pass torch.Generator().manual_seed(seed)"
         )
     return options
-
-
-def check_flag(name: str, value: Any) -> bool:
-    """Refuse a value that only looks like a flag, such as a scale of 2."""
-    if not isinstance(value, (bool, np.bool_)):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
 
 
 def check_number(name: str, value: Any, kind: type) -> None:

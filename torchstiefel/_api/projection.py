@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstiefel._api.options import check_flag
 from torchstiefel._autodiff.polar_rules import differentiable_polar
 from torchstiefel._inputs.arrays import as_tensors, is_dense
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.sharded import on_whole_items
 from torchstiefel._linalg import polar_unrolled
 from torchstiefel._linalg.precision import working_dtype

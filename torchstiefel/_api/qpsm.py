@@ -8,11 +8,12 @@ from torch import Tensor
 from torchstiefel._api.accept import accept
 from torchstiefel._api.dispatch import at_once, dispatch
 from torchstiefel._api.operators import QPSM
-from torchstiefel._api.options import check_flag, checked_options
+from torchstiefel._api.options import checked_options
 from torchstiefel._api.proof import prove
 from torchstiefel._api.result import Certificate, Result
 from torchstiefel._api.solving import solve_problem
 from torchstiefel._inputs.arrays import as_tensor, device_of
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import check_rows
 from torchstiefel._inputs.shapes import common_batch, name_item
 from torchstiefel._linalg.algebra import identity, largest_entry

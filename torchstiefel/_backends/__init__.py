@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstiefel._backends.cpu.backend import CpuBackend
 from torchstiefel._backends.cuda.backend import CudaBackend
 from torchstiefel._backends.interface import Backend, Data
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.tracking import under_torch_func
 from torchstiefel._manifold.problem import Problem
 
@@ -31,7 +32,7 @@ class use_kernel:
 
     def __init__(self, enabled: bool) -> None:
         global _enabled
-        self._before, _enabled = _enabled, bool(enabled)
+        self._before, _enabled = _enabled, check_flag("enabled", enabled, lenient=True)
 
     def __enter__(self) -> None:
         pass

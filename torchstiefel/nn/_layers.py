@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstiefel._api.options import check_flag
 from torchstiefel._api.projection import project
 from torchstiefel._api.qpsm import solve_qpsm
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel.nn._constrained import Constrained, unconstrained
 from torchstiefel.nn._constraint import orthogonal
 
@@ -60,6 +60,7 @@ class OrthogonalLinear(Constrained, nn.Linear):
         *,
         rotation: bool = False,
     ) -> None:
+        bias = check_flag("bias", bias, lenient=True)
         super().__init__(in_features, out_features, bias, device, dtype)
         orthogonal(self, rotation=rotation)
 

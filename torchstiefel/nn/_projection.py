@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchstiefel._api.options import check_flag
 from torchstiefel._api.projection import project_tensor
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.sharded import on_whole_items
 
 # `batch_dims` and `rotation`. Users' files hold these, so they are a plain tuple.
