@@ -6,6 +6,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchstiefel as ts
+from tests.conftest import GPUS
 from tests.problems import C128, F64, close, gaussian, infeasibility, normal, real_data
 
 FIXED = {"tol": 0, "max_iter": 3, "check_errors": False}
@@ -63,6 +64,33 @@ def test_fake_tensors_pass_through(kind, dtype):
             tensors = [x for x in vars(result).values() if isinstance(x, torch.Tensor)]
             assert {x.device.type for x in tensors} == {kind}
         assert ts.project(torch.ones(4, 3, 2, dtype=dtype, device=kind)).device.type == kind
+
+
+@pytest.mark.parametrize("kind", ["meta", *GPUS])
+def test_lists_of_tensors_stay_on_their_device(kind):
+    def listed(*shape):
+        return list(torch.randn(shape, device=kind))
+
+    X, Y, A, B = listed(2, 9, 4), listed(2, 9, 2), listed(2, 4, 4), listed(2, 4, 2)
+    results = [
+        ts.project(X),
+        ts.project([X, X]),
+        ts.solve_qpsm(A, B, init=B, **FIXED).W,
+        ts.solve_qpsm(torch.eye(4).numpy(), B, **FIXED).W,
+        ts.solve_qpsm(lambda W: A[0] @ W, B, **FIXED).W,
+        ts.procrustes([X, X], Y, weights=listed(2, 9), **FIXED).W,
+        ts.lsqe(X, listed(2, 9), init=listed(2, 4), **FIXED).W,
+        ts.olsr(list(torch.randn(2, 9, 4)), Y, **FIXED).bias,
+        ts.olsr(X, Y, weights=torch.ones(9), init=torch.ones(4, 2), **FIXED).W,
+    ]
+    assert {(W.device.type, W.dtype) for W in results[:1] + results[5:]} == {(kind, torch.float32)}
+    assert {W.device.type for W in results} == {kind}
+
+
+def test_a_list_of_lists_of_tensors_has_gradients():
+    M = normal(2, 3, 4, 2).requires_grad_()
+    nested = [list(row) for row in M]
+    close(*(torch.autograd.grad(ts.project(given).sum(), M)[0] for given in (nested, M)))
 
 
 @pytest.mark.parametrize("method", ["auto", "gpi"])

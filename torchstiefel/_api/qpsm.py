@@ -115,7 +115,9 @@ def certify(A: Any, B: Any, W: Any, *, orthogonal_to: Any = None) -> Certificate
         given, targets = as_tensor(W, "W"), as_tensor(B, "B")
         if given.ndim > 2 and targets.ndim >= 2:  # several answers to one problem
             batch = common_batch(B=tuple(targets.shape[:-2]), W=tuple(given.shape[:-2]))
-            B = B if batch == targets.shape[:-2] else targets.expand(*batch, -1, -1)
+            if batch != targets.shape[:-2]:
+                targets = targets if isinstance(B, Tensor) else targets.to(device_of(A, B))
+                B = targets.expand(*batch, -1, -1)
         problem, _ = accept(A, B, orthogonal_to=orthogonal_to)
         point = problem.point(W, "W")
         is_rounded = given.is_floating_point() or given.is_complex()

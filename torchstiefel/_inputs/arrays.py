@@ -25,8 +25,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if hasattr(value, "tocsr"):
         raise TypeError(f"{name} must be dense; pass {name}.toarray()")
     try:
-        if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
-            return torch.stack([unmasked(entry) for entry in value])
+        if _holds_only_tensors(value):
+            return _stacked(value)
         array = _numeric_array(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
@@ -39,8 +39,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def as_tensors(**values: Any) -> tuple[list[Tensor], torch.dtype]:
     """The values as tensors on one device, and the floating type that a result should have.
 
-    Tensors decide the device, and anything else follows them. The type is the common type of the
-    floating tensors and arrays. Lists and integers adopt it, and alone they give float64.
+    The device is that of `device_of`. The type is the common type of the floating tensors and
+    arrays. Lists and integers adopt it, and alone they give float64.
     """
     first, *others = values.values()
     if isinstance(first, Tensor) and all(_is_like(value, first) for value in (first, *others)):
@@ -68,9 +68,14 @@ def as_tensors(**values: Any) -> tuple[list[Tensor], torch.dtype]:
 
 
 def device_of(*values: Any) -> torch.device:
-    """The device of the first tensor among the values, or the CPU."""
+    """The device of the first tensor, or else of the first list of tensors that is off the CPU."""
     for value in values:
         if isinstance(value, Tensor):
+            return value.device
+    for value in values:
+        while isinstance(value, (list, tuple)) and value:
+            value = value[0]
+        if isinstance(value, Tensor) and not value.is_cpu:
             return value.device
     return torch.device("cpu")
 
@@ -86,6 +91,16 @@ def _is_like(value: Any, first: Tensor) -> bool:
     if not is_dense(value):
         return False
     return value.dtype == first.dtype and value.device == first.device and value.is_floating_point()
+
+
+def _holds_only_tensors(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return bool(value) and all(map(_holds_only_tensors, value))
+    return isinstance(value, Tensor)
+
+
+def _stacked(value: Any) -> Tensor:
+    return unmasked(value) if isinstance(value, Tensor) else torch.stack(list(map(_stacked, value)))
 
 
 def _holds_arrays(values: list[Any] | tuple[Any, ...]) -> bool:

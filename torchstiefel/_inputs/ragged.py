@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstiefel._inputs.arrays import as_tensor
+from torchstiefel._inputs.arrays import as_tensor, device_of
 from torchstiefel._inputs.shapes import name_item
 
 # Sets that are padded together may grow to this many times their own size,
@@ -41,7 +41,7 @@ class _Packed(NamedTuple):
     counts: Tensor
 
     @staticmethod
-    def of(value: Any, name: str, ndim: int) -> _Packed:
+    def of(value: Any, name: str, ndim: int, device: torch.device) -> _Packed:
         if isinstance(value, Tensor) and value.layout == torch.jagged and value.ndim == ndim + 1:
             jagged: Any = value
             if not isinstance(jagged.shape[1], int):  # the rows are what varies
@@ -58,9 +58,11 @@ class _Packed(NamedTuple):
                 f"with point sets of different sizes, {name} must hold an array of shape {shape} "
                 "for each set, and only n may vary"
             )
-        counts = torch.tensor([len(X) for X in sets], device=sets[0].device)
+        device = value.device if isinstance(value, Tensor) else device
+        counts = torch.tensor([len(X) for X in sets], device=device)
         dtype = reduce(torch.promote_types, {X.dtype for X in sets})
-        return _Packed(torch.cat([X.to(dtype) for X in sets]), counts.cumsum(0) - counts, counts)
+        rows = torch.cat([X.to(dtype) for X in sets]).to(device)
+        return _Packed(rows, counts.cumsum(0) - counts, counts)
 
     def padded(self, sets: Tensor, places: Tensor) -> Tensor:
         device = self.rows.device
@@ -73,9 +75,9 @@ class Sets:
 
     def __init__(self, X: Any, Y: Any, weights: Any, names: tuple[str, str], ndim: int = 2) -> None:
         """`ndim` is that of each set of Y."""
-        x, y = names
-        self._X, self._Y = _Packed.of(X, x, 2), _Packed.of(Y, y, ndim)
-        self._weights = None if weights is None else _Packed.of(weights, "weights", 1)
+        (x, y), device = names, device_of(X, Y)
+        self._X, self._Y = _Packed.of(X, x, 2, device), _Packed.of(Y, y, ndim, device)
+        self._weights = None if weights is None else _Packed.of(weights, "weights", 1, device)
         self._counts = counts = self._X.counts
         for name, part in {y: self._Y, "weights": self._weights or self._X}.items():
             if len(part.counts) != len(counts):

@@ -150,7 +150,7 @@ class Rows:
 
 def _weights(value: Any, X: Tensor, allow_sync: bool) -> Tensor:
     weights, n = as_tensor(value, "weights"), X.shape[-2]
-    if isinstance(value, Tensor) and weights.device != X.device:
+    if isinstance(value, Tensor) and not weights.is_cpu and weights.device != X.device:
         raise ValueError(
             f"weights is on {weights.device} but the data is on {X.device}; "
             "move it with weights.to(device)"

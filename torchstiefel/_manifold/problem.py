@@ -71,9 +71,9 @@ class Problem:
         return flatten(X.to(self.B.device, self.B.dtype), name, self.batch, self.shape)
 
     def check_beside(self, value: Any, name: str) -> Tensor:
-        """The value as a tensor, if its device and type go with the problem's."""
+        """The value as a tensor, if it suits the problem's type and is on its device or the CPU."""
         X = as_tensor(value, name)
-        if isinstance(value, Tensor) and X.device != self.B.device:
+        if isinstance(value, Tensor) and not X.is_cpu and X.device != self.B.device:
             raise ValueError(
                 f"{name} is on {X.device} but the problem is on {self.B.device}; "
                 f"move it with {name}.to(device)"
