@@ -1,13 +1,16 @@
 """Missing values are never solved as data, and labels in another order give a warning."""
 
 import pickle
+import re
 import warnings
 from collections import UserList, deque
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
+import xarray as xr
 
 import torchstiefel as ts
 from tests.problems import close
@@ -65,6 +68,8 @@ WITH_GAPS = {
     "masked tensor": masked_tensor,
     "list of masked tensors": lambda: [masked_tensor()],
     "lazy array": Lazy,
+    "polars": lambda: pl.DataFrame(entries(None), orient="row"),
+    "xarray": lambda: xr.DataArray(X).where(~GAP),
 }
 
 
@@ -155,3 +160,61 @@ def test_rows_are_still_paired_by_position_and_the_remedy_works():
     with pytest.warns(UserWarning, match=r"Y\.loc\[X\.index\].*Y\.to_numpy\(\)"):
         close(ts.olsr(LEFT, turned).W, ts.olsr(LEFT, turned.to_numpy()).W)
     close(ts.olsr(LEFT, turned.loc[LEFT.index]).W, ts.olsr(LEFT, RIGHT).W)
+
+
+XL, XR = xr.DataArray(LEFT, dims=("atom", "xyz")), xr.DataArray(RIGHT, dims=("atom", "uv"))
+XW, XC = xr.DataArray(WEIGHTS, dims="atom"), xr.DataArray(CROSS, dims=("xyz", "uv"))
+XG = xr.DataArray(GRAM, dims=("xyz", "other"))
+FRAMES = {"frame": [10, 20]}
+# Each takes a function that may reverse an array along a dimension.
+IN_XARRAY = {
+    "rows": lambda turn: ts.olsr(XL, turn(XR, "atom")),
+    "rows of a batch": lambda turn: ts.olsr(XL.expand_dims(FRAMES), turn(XR, "atom")),
+    "items": lambda turn: ts.olsr(XL.expand_dims(FRAMES), turn(XR.expand_dims(FRAMES), "frame")),
+    "beside pandas": lambda turn: ts.olsr(LEFT, turn(XR, "atom")),
+    "weights": lambda turn: ts.olsr(XL, Y, weights=turn(XW.expand_dims(FRAMES), "atom")),
+    "vector": lambda turn: ts.lsqe(XL, turn(XW.expand_dims(FRAMES), "atom")),
+    "sets": lambda turn: ts.olsr([XL, XL[:5]], [XR, turn(XR[:5], "atom")]),
+    "init": lambda turn: ts.olsr([XL, XL], XR, init=turn(XC, "xyz")),
+    "init of lsqe": lambda turn: ts.lsqe([XL, XL], XW, init=turn(XC.T, "xyz")),
+    "B": lambda turn: ts.solve_qpsm(XG, turn(XC, "xyz")),
+    "A": lambda turn: ts.orthogonal_iteration(turn(XG, "other"), 3),
+    "W": lambda turn: ts.certify(XG, XC, turn(XC.copy(data=np.eye(3, 2)), "xyz")),
+    "streamed features": lambda turn: ts.Moments([(XL, XR), (turn(XL, "xyz"), XR)]),
+    "estimator": lambda turn: OrthogonalRegression().fit(XL, XR, turn(XW, "atom")),
+    "estimator's features": lambda turn: (
+        OrthogonalRegression().fit(XL, XR).partial_fit(turn(XL, "xyz"), XR)
+    ),
+    "prediction": lambda turn: OrthogonalRegression().fit(XL, XR).predict(turn(XL, "xyz")),
+}
+
+
+@pytest.mark.parametrize("case", IN_XARRAY)
+def test_xarray_labels_in_another_order_warn(case):
+    def reverse(array, dim):
+        return array.isel({dim: slice(None, None, -1)})
+
+    IN_XARRAY[case](lambda array, dim: array)
+    IN_XARRAY[case](lambda array, dim: reverse(array, dim).drop_vars(dim))
+    with pytest.warns(UserWarning, match="another order.*paired by position. Pass ") as caught:
+        IN_XARRAY[case](reverse)
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("left", [LEFT, XL, XL.rename(atom="index", xyz="columns")])
+@pytest.mark.parametrize("right", [RIGHT[::-1], XR[::-1]])
+def test_the_remedy_is_code_that_pairs_the_rows(left, right):
+    with pytest.warns(UserWarning) as caught:
+        ts.olsr(left, right)
+    remedy = re.search("Pass (.*) to pair", str(caught[0].message))[1]
+    close(ts.olsr(left, eval(remedy, {"X": left, "Y": right})).W, ts.olsr(LEFT, RIGHT).W)
+
+
+def test_polars_tables_have_labels_for_their_columns_alone():
+    left, right = (pl.DataFrame(table.to_dict("list")) for table in (LEFT, RIGHT))
+    found = ts.olsr(left, right, weights=left["x"].abs(), init=CROSS)
+    close(found.W, ts.olsr(LEFT, RIGHT, weights=WEIGHTS, init=CROSS).W)
+    with pytest.warns(UserWarning, match="rows of init have the column labels of X"):
+        ts.olsr(left, right, init=CROSS[::-1])
+    with pytest.warns(UserWarning, match="X has the column labels of earlier rows"):
+        ts.Moments([(left, right), (left[["z", "y", "x"]], right)])

@@ -11,7 +11,7 @@ from torchstiefel._api import least_squares
 from torchstiefel._api.moments import Moments
 from torchstiefel._api.result import Result
 from torchstiefel._inputs.flags import check_flag
-from torchstiefel._inputs.labels import check_rows, columns_of
+from torchstiefel._inputs.labels import Labels, check_columns, check_rows, columns_of
 from torchstiefel._inputs.missing import with_nan_for_missing
 
 try:
@@ -89,12 +89,12 @@ class OrthogonalRegression(
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> OrthogonalRegression:
         """Fit to these rows alone."""
-        targets = columns_of(y)
+        columns = columns_of(X), columns_of(y)
         X, Y, weights, is_vector = self._rows(X, y, sample_weight, reset=True)
         solve = least_squares.olsr if self._is_centred() else least_squares.procrustes
         self._adopt(solve(X, Y, weights=weights, **self._options()), is_vector)
         is_kept = X.shape[1] ** 2 <= max(X.size, _KEPT_ENTRIES)
-        self._moments = _moments_of(X, Y, weights, targets) if is_kept else None
+        self._moments = _moments_of(X, Y, weights, columns) if is_kept else None
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> OrthogonalRegression:
@@ -105,9 +105,9 @@ class OrthogonalRegression(
                 "fit kept no statistics for data with so many more features than samples, so "
                 "partial_fit cannot add to it; call fit with all the rows"
             )
-        targets = columns_of(y)
+        columns = columns_of(X), columns_of(y)
         X, Y, weights, is_vector = self._rows(X, y, sample_weight, not hasattr(self, "coef_"))
-        moments = earlier.merge(_moments_of(X, Y, weights, targets))
+        moments = earlier.merge(_moments_of(X, Y, weights, columns))
         solve = moments.olsr if self._is_centred() else moments.procrustes
         self._adopt(solve(**self._options()), is_vector)
         self._moments = moments
@@ -145,7 +145,9 @@ class OrthogonalRegression(
     def _project(self, X: Any) -> NDArray[Any]:
         # Apart from `transform`, whose output scikit-learn may wrap in a DataFrame.
         check_is_fitted(self)
-        X = validate_data(self, _unmasked(X), reset=False, **_ACCEPTED)
+        features, X = columns_of(X), validate_data(self, _unmasked(X), reset=False, **_ACCEPTED)
+        if (moments := getattr(self, "_moments", None)) is not None:
+            check_columns("X", moments._columns[0], features)
         return X @ np.atleast_2d(self.coef_).T.astype(X.dtype, copy=False)
 
     def _rows(self, X: Any, y: Any, weights: Any, reset: bool) -> tuple[Any, Any, Any, bool]:
@@ -192,8 +194,8 @@ def _unmasked(value: Any) -> Any:
     return value if is_other_table else with_nan_for_missing(value)
 
 
-def _moments_of(X: Any, Y: Any, weights: Any, targets: Any) -> Moments:
-    """They know the labels of the targets. scikit-learn itself checks those of the features."""
+def _moments_of(X: Any, Y: Any, weights: Any, columns: tuple[Labels, Labels]) -> Moments:
+    """They keep the labels, of which scikit-learn checks only a table's names for its features."""
     moments = Moments().update(X, Y, weights=weights)
-    moments._columns = (None, targets)
+    moments._columns = columns
     return moments

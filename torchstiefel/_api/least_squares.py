@@ -93,7 +93,7 @@ def lsqe(E: Any, g: Any, *, weights: Any = None, **options: Any) -> Result:
     """
     checked = checked_options(**options)
     check_rows(E=E, g=g, weights=weights)
-    check_transposed("init", checked.init, "E", E)
+    check_transposed("init", checked.init, "E", E, is_vector=True)
     if is_ragged(E):
         E, g, weights = Sets(E, g, weights, NAMES["lsqe"], ndim=1).padded()
     E, g, dtype = as_data("E", E, g=g)

@@ -1,63 +1,106 @@
-"""Labelled input is paired by position. Where its labels suggest otherwise, the caller is told."""
+"""Labelled input is paired by position. Where its labels suggest otherwise, the caller is told.
+
+The tables of pandas and polars and the arrays of xarray are known by their attributes alone.
+"""
 
 from collections import Counter
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchstiefel._inputs.warn import warn
 
 Labels = list[Any] | None
+# The arguments that hold one number for each row, and so have their rows along the last axis.
+_VECTORS = ("weights", "g")
+
+
+class _Axis(NamedTuple):
+    """The labels along an axis, and the code that a caller would write to use them."""
+
+    labels: Any
+    read: str  # follows the array's name
+    select: str  # likewise, with % in place of the labels
 
 
 def columns_of(value: Any) -> Labels:
-    """The labels of a table's columns, in a form that can be stored."""
-    columns = None if isinstance(value, Tensor) else getattr(value, "columns", None)
-    return None if columns is None else list(columns)
+    """The labels of a table's columns, or those of a list's first, in a form that can be stored."""
+    axes = [] if isinstance(value, Tensor) else _axes(_listed(value)[0])
+    return None if len(axes) < 2 or axes[-1].labels is None else list(axes[-1].labels)
 
 
 def check_rows(**values: Any) -> None:
-    """Warn of tables, or lists of them, whose rows have the same labels in another order."""
+    """Warn of arrays, or lists of them, whose rows or items have the same labels reordered."""
     others = {name: v for name, v in values.items() if not (v is None or isinstance(v, Tensor))}
     if len(others) < 2:
         return
     for (first, left), (second, right) in combinations(others.items(), 2):
-        lefts, rights = _tables(left), _tables(right)
+        lefts, rights = _listed(left), _listed(right)
         if 1 in (len(lefts), len(rights)):
             lefts, rights = lefts * len(rights), rights * len(lefts)
-        if any(_is_reordered(a.index, b.index) for a, b in zip(lefts, rights, strict=False)):
-            _warn(f"{second} has the row labels of {first}", second, f".loc[{first}.index]")
-            return
+        for a, b in zip(lefts, rights, strict=False):
+            pairs = zip(
+                _from_rows(a, first in _VECTORS), _from_rows(b, second in _VECTORS), strict=False
+            )
+            for depth, (model, axis) in enumerate(pairs):
+                if _is_reordered(model.labels, axis.labels):
+                    what = f"{second} has the {'batch' if depth else 'row'} labels of {first}"
+                    return _warn(what, second, axis.select.replace("%", first + model.read))
 
 
-def check_transposed(name: str, value: Any, other: str, table: Any) -> None:
+def check_transposed(
+    name: str, value: Any, other: str, table: Any, is_vector: bool = False
+) -> None:
     """The same for the rows of `value`, which go with the columns of `table`."""
-    if value is None or isinstance(value, Tensor) or isinstance(table, Tensor):
+    if value is None or isinstance(value, Tensor) or len(axes := _axes(_listed(table)[0])) < 2:
         return
-    rows, columns = getattr(value, "index", None), getattr(table, "columns", None)
-    if hasattr(rows, "equals") and _is_reordered(rows, columns):
-        _warn(
-            f"the rows of {name} have the column labels of {other}", name, f".loc[{other}.columns]"
-        )
+    for item in _listed(value):
+        for rows in _from_rows(item, is_vector)[:1]:
+            if _is_reordered(rows.labels, axes[-1].labels):
+                what = f"the rows of {name} have the column labels of {other}"
+                return _warn(what, name, rows.select.replace("%", other + axes[-1].read))
 
 
 def check_columns(name: str, earlier: Labels, later: Labels) -> None:
     """The same for the columns of two blocks of rows."""
     if _is_reordered(earlier, later):
-        _warn(f"{name} has the column labels of earlier rows", name, "[earlier.columns]")
+        selection = f"[earlier.columns], or in xarray {name}.sel with the earlier labels,"
+        _warn(f"{name} has the column labels of earlier rows", name, selection)
 
 
-def _tables(value: Any) -> list[Any]:
-    items = value if isinstance(value, (list, tuple)) else [value]
-    has_labels = len(items) > 0 and hasattr(getattr(items[0], "index", None), "equals")
-    return list(items) if has_labels else []
+def _axes(value: Any) -> list[_Axis]:
+    """None at all for an array without labels. Labels are None along an axis that has none."""
+    kind = type(value)  # an instance also has its columns or coordinates as attributes
+    if hasattr(kind, "indexes"):
+        return [
+            _Axis(value.indexes.get(dim), f".indexes[{dim!r}]", f".sel({{{dim!r}: %}})")
+            for dim in value.dims
+        ]
+    index = getattr(value, "index", None)
+    rows = _Axis(index if hasattr(index, "equals") else None, ".index", ".loc[%]")
+    if hasattr(kind, "columns"):
+        return [rows, _Axis(value.columns, ".columns", "[%]")]
+    return [] if rows.labels is None else [rows]
+
+
+def _from_rows(value: Any, is_vector: bool) -> list[_Axis]:
+    """The axis of the rows, and then those of the batch from the last to the first."""
+    axes = _axes(value)[::-1]
+    return axes if is_vector or len(axes) == 1 else axes[1:]
+
+
+def _listed(value: Any) -> list[Any]:
+    """The entries of a list of labelled arrays, or else the value alone."""
+    is_list = isinstance(value, (list, tuple)) and len(value) > 0 and _axes(value[0])
+    return list(value) if is_list else [value]
 
 
 def _is_reordered(first: Any, second: Any) -> bool:
-    if not (hasattr(first, "__len__") and hasattr(second, "__len__")) or len(first) != len(second):
+    if first is None or second is None or len(first) != len(second):
         return False
-    is_same = first.equals(second) if hasattr(first, "equals") else first == second
+    are_indexes = hasattr(first, "equals") and hasattr(second, "equals")
+    is_same = first.equals(second) if are_indexes else list(first) == list(second)
     return not is_same and first[0] in second and Counter(first) == Counter(second)
 
 
