@@ -208,3 +208,31 @@ def test_the_objective_of_an_ill_conditioned_float32_problem(engine):
     X = ill_conditioned("rotated", 3).to(engine)
     A, B = (X.mT @ X).float(), normal(3, 10, 2).float().to(engine)
     close(ts.solve_qpsm(A, B).objective, ts.solve_qpsm(A.double(), B.double()).objective, 1e-5)
+
+
+FITS = {
+    "olsr": lambda X, Y, w: ts.olsr(X, Y, weights=w),
+    "square": lambda X, Y, w: ts.olsr(X[..., :2], Y, weights=w, rotation=True),
+    "scale": lambda X, Y, w: ts.olsr(X, Y, weights=w, scale=True),
+    "sparse": lambda X, Y, w: ts.olsr(X.to_sparse(), Y, weights=w),
+    "sets": lambda X, Y, w: ts.olsr(
+        [X[0, :5], *X[1:]], [Y[0, :5], *Y[1:]], weights=[w[0, :5], *w[1:]]
+    ),
+    "streamed": lambda X, Y, w: ts.Moments().update(X, Y, weights=w).olsr(),
+}
+
+
+@pytest.mark.parametrize("fit", FITS)
+def test_the_error_for_nan_leads_to_each_bad_row_and_its_remedy_works(fit):
+    X, Y, weights = normal(4, 9, 3), normal(4, 9, 2), torch.ones(4, 9, dtype=torch.float64)
+    kept = weights.clone()
+    X[2, 6, 1], Y[0, 3, 0], weights[3, 7] = torch.nan, torch.inf, torch.nan
+    X[1, 0, 0], weights[1, 0], kept[1, 0] = torch.nan, 0, 0
+    for name, item, row in (("weights", 3, 7), ("X", 2, 6), ("Y", 0, 3)):
+        where = f"at batch index {item}, first in row {row}"
+        with pytest.raises(
+            ValueError, match=f"^{name} holds NaN or infinity {where}.*weights of zero"
+        ):
+            FITS[fit](X, Y, weights)
+        weights[item, row] = kept[item, row] = 0
+    close(FITS[fit](X, Y, weights).W, FITS[fit](X.nan_to_num(), Y.nan_to_num(0, 0), kept).W, 1e-6)

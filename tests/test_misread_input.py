@@ -115,10 +115,11 @@ def test_the_estimator_refuses_gaps(given):
         lambda: model.predict(given),
         lambda: model.fit(given, Y),
         lambda: model.fit(X, given),
-        lambda: model.fit(X, Y, sample_weight=MASKED[:, 1]),
     ):
         with pytest.raises(ValueError, match="NaN"):
             call()
+    with pytest.raises(ValueError, match="sample_weight holds NaN"):
+        model.fit(X, Y, sample_weight=MASKED[:, 1])
 
 
 LEFT = pd.DataFrame(RNG.normal(size=(12, 3)), index=list("abcdefghijkl"), columns=list("xyz"))

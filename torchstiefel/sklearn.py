@@ -170,6 +170,8 @@ class OrthogonalRegression(
             weights = np.asarray(with_nan_for_missing(weights), dtype=np.float64)
             if weights.shape not in ((), (len(Y),)):
                 raise ValueError(f"sample_weight must have shape ({len(Y)},), not {weights.shape}")
+            if not np.isfinite(weights).all():
+                raise ValueError("sample_weight holds NaN or infinity; a zero weight drops a row")
             weights = np.broadcast_to(weights, len(Y))
         return X, Y, weights, y.ndim == 1
 

@@ -59,8 +59,8 @@ class Moments:
             sums = sums_of(rows.detached(), centred=True)
         broken = ~sums.witness().isfinite().expand(*rows.batch, 1, 1).flatten()
         if check_errors and broken.any():
-            where = name_item(broken, rows.batch)
-            raise ValueError(f"{rows.culprit()} holds NaN or infinity{where}; clean these rows")
+            rows.check_finite()
+            raise ValueError(f"the sums overflow{name_item(broken, rows.batch)}; rescale the data")
         self._absorb(sums, rows.dtype, rows.columns)
 
     def merge(self, other: Moments) -> Moments:

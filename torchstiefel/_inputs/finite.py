@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchstiefel._linalg.algebra import largest_entry
 
+HOW_TO_GO_ON = ". With check_errors=False, a solver call marks such items and solves the others"
+
 
 def non_finite(X: Tensor, allow_sync: bool) -> Tensor | None:
     """Flags for the items of (count, ·, ·) that hold NaN or infinity. None if none is known to."""

@@ -1,6 +1,5 @@
 """Solve a least-squares problem from its rows or its sums, in coordinates that suit the data."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -153,11 +152,10 @@ def _problem(
     operator: Operator | None = None,
     graded: Tensor | None = None,
 ) -> Problem:
-    culprit: Callable[[], str] = case.rows.culprit if case.rows else lambda: "the data"
     if case.family.scale:  # which takes up the ratio of the units
         sums = sums._replace(x=sums.x._replace(unit=sums.y.unit))
     problem = to_problem(
-        sums, case.batch, case.dtype, case.options, culprit, basis, graded, operator
+        sums, case.batch, case.dtype, case.options, case.rows, basis, graded, operator
     )
     return replace(problem, rotation=True) if case.family.rotation else problem
 

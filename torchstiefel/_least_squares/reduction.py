@@ -1,13 +1,13 @@
 """From the statistics of a least-squares problem to a QPSM, and what its rounding may cost."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchstiefel._inputs.finite import non_finite
+from torchstiefel._inputs.finite import HOW_TO_GO_ON, non_finite
 from torchstiefel._inputs.shapes import flatten, name_item
+from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Sums
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import diagonal, identity, norm
@@ -31,14 +31,14 @@ def to_problem(
     batch: tuple[int, ...],
     dtype: torch.dtype,
     options: Options,
-    culprit: Callable[[], str] = lambda: "the data",
+    rows: Rows | None = None,
     basis: Tensor | None = None,
     graded: Tensor | None = None,
     operator: Operator | None = None,
 ) -> Problem:
     """The QPSM with A = XᴴX and B = XᴴY. With `basis`, the sums are in its coordinates.
 
-    An `operator` stands for their XᴴX.
+    An `operator` stands for their XᴴX. The `rows` serve only to say where a NaN came from.
     """
 
     def flat(X: Tensor) -> Tensor:
@@ -66,8 +66,9 @@ def to_problem(
                 f"there is nothing to fit{name_item(empty, batch)}: "
                 "the data has no rows, or all weights are zero"
             )
-        name = culprit() if options.check_errors else ""
-        problem = problem.screened({name: flags}, options.check_errors)
+        if options.check_errors and rows is not None:
+            rows.check_finite(HOW_TO_GO_ON)
+        problem = problem.screened({"the data": flags}, options.check_errors)
     return problem.starting_at(options.init, options.allow_sync, options.check_errors)
 
 

@@ -125,24 +125,25 @@ class Rows:
         weights = None if self.weights is None else self.weights.to(real_dtype(dtype))
         return rows.X, rows.Y, weights
 
-    def culprit(self) -> str:
-        """The name of an argument that holds NaN or infinity."""
-        if self.weights is not None and not self.weights.isfinite().all():
-            return "weights"
-        kept = (
-            torch.ones_like(self.Y[..., :1], dtype=torch.bool)
-            if self.weights is None
-            else self.weights > 0
-        )
-        X, own = (
-            (self.X, kept)
-            if isinstance(self.X, Tensor)
-            else (self.X.values, kept[..., self.X.rows, :])
-        )
-        for name, part, counts in zip(self.names, (X, self.Y), (own, kept), strict=True):
-            if (~part.isfinite() & counts).any():
-                return name
-        return "the data"
+    def check_finite(self, advice: str = "") -> None:
+        """Raise for an argument with NaN or infinity in a row that counts, and say where it is."""
+        n, weights = self.Y.shape[-2], self.weights
+        parts = {"weights": weights, self.names[0]: self.X, self.names[1]: self.Y}
+        for name, part in parts.items():
+            if part is None:
+                continue
+            broken = ~(part if isinstance(part, Tensor) else part.values).isfinite().all(-1)
+            if isinstance(part, Entries):
+                counts = broken.new_zeros((*broken.shape[:-1], n), dtype=torch.int32)
+                broken = counts.index_add(-1, part.rows, broken.int()) > 0
+            broken = broken if weights is None else broken & (weights[..., 0] != 0)
+            broken = broken.expand(*self.batch, n).reshape(math.prod(self.batch), n)
+            if broken.any():
+                raise ValueError(
+                    f"{name} holds NaN or infinity{name_item(broken.any(-1), self.batch)}, first "
+                    f"in row {int(broken.nonzero()[0, 1])}. Clean such rows, or drop them by "
+                    f"giving them weights of zero{advice}"
+                )
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Rows:
         return self.holding(*map(function, self.tensors))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstiefel._inputs.arrays import as_tensor
-from torchstiefel._inputs.finite import non_finite, zero_non_finite
+from torchstiefel._inputs.finite import HOW_TO_GO_ON, non_finite, zero_non_finite
 from torchstiefel._inputs.shapes import flatten, name_item
 from torchstiefel._linalg.complement import Complement
 from torchstiefel._linalg.precision import working_dtype
@@ -96,10 +96,8 @@ class Problem:
         invalid = self.invalid
         for name, flag in flags.items():
             if flag is not None and raises:
-                raise ValueError(
-                    f"{name} holds NaN or infinity{name_item(flag, self.batch)}. Clean the input, "
-                    "or pass check_errors=False to mark such items and solve the others"
-                )
+                where = name_item(flag, self.batch)
+                raise ValueError(f"{name} holds NaN or infinity{where}. Clean it{HOW_TO_GO_ON}")
             if flag is not None:
                 invalid = flag.expand(len(self.B)) if invalid is None else flag | invalid
         if invalid is self.invalid:
