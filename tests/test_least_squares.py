@@ -236,3 +236,17 @@ def test_the_error_for_nan_leads_to_each_bad_row_and_its_remedy_works(fit):
             FITS[fit](X, Y, weights)
         weights[item, row] = kept[item, row] = 0
     close(FITS[fit](X, Y, weights).W, FITS[fit](X.nan_to_num(), Y.nan_to_num(0, 0), kept).W, 1e-6)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("k", [1, 2, 3, 4])
+@pytest.mark.parametrize("form", [torch.clone, torch.Tensor.to_sparse])
+@pytest.mark.parametrize("fit", [ts.olsr, ts.procrustes])
+def test_no_rows_and_no_items(fit, form, k, scale):
+    X, Y = form(normal(2, 0, 3)), normal(2, 0, k)
+    with pytest.raises(ValueError, match="nothing to fit at batch index 0"):
+        fit(X, Y, scale=scale)
+    marked = fit(X, Y, scale=scale, check_errors=False, certify=True)
+    assert marked.status.tolist() == [ts.Status.NON_FINITE] * 2 and marked.W.isnan().all()
+    for n in (0, 5):
+        assert fit(form(normal(0, n, 3)), normal(0, n, k), scale=scale).W.shape == (0, 3, k)

@@ -159,3 +159,9 @@ def test_a_huge_laplacian_is_never_made_dense():
 def test_a_bad_operator_gets_a_clear_error(A, error, message):
     with pytest.raises(error, match=message):
         ts.solve_qpsm(A, normal(6, 2))
+
+
+def test_an_empty_batch_of_sparse_matrices():
+    A, B = normal(0, 3, 3).to_sparse(), normal(0, 3, 2)
+    assert ts.solve_qpsm(A, B).W.shape == ts.orthogonal_iteration(A, 2).W.shape == (0, 3, 2)
+    assert ts.certify(A, B, B).gap.shape == (0,)

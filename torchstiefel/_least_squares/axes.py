@@ -36,7 +36,7 @@ def along_axes(sums: Sums, basis: Tensor | None, dtype: torch.dtype, rows: Rows 
         xx = zero_non_finite(sums.xx)
         values, vectors = graded_eigh(xx.reshape(-1, *xx.shape[-2:]))
         values, basis = values.view(*xx.shape[:-1], 1), vectors.reshape(xx.shape)
-        if rows is not None and _is_weak(values).any():
+        if rows is not None and rows.Y.shape[-2] > 0 and _is_weak(values).any():
             (sums, basis), is_squared = singular.of_tall(rows, sums), False
         else:
             diagonalised = values[..., 0].diag_embed().to(xx.dtype) + 0 * sums.xx

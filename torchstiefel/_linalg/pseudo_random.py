@@ -26,6 +26,6 @@ def pseudo_random(rows: int, columns: int, like: Tensor, draw: int = 0) -> Tenso
     for multiplier in (1103515245, 1664525 + 2 * draw, 22695477):
         state.mul_(multiplier).add_(12345).bitwise_and_(mask)
         state.bitwise_xor_(state >> 15)
-    values = state.to(like.real.dtype).div_(2**30).sub_(1).mul_(math.sqrt(3 / (rows * parts)))
+    values = state.to(like.real.dtype).div_(2**30).sub_(1).mul_(math.sqrt(3 / max(rows * parts, 1)))
     values = values.view(1, rows, columns, parts)
     return torch.view_as_complex(values) if parts == 2 else values[..., 0]
