@@ -19,12 +19,12 @@ from torchstiefel._api.moments import Moments, check_compatible, merged_columns
 from torchstiefel._api.result import Result, joined, mapped
 from torchstiefel._inputs.arrays import device_of
 from torchstiefel._inputs.labels import Labels
-from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Sums
 
 __all__ = ["merge", "olsr", "procrustes", "solve_batch"]
 
 _T = TypeVar("_T")
+_Data = tuple[Any, Any, Any, tuple[str, str]]  # X, Y, the weights, and the names of X and Y
 
 
 class _Outline(NamedTuple):
@@ -133,13 +133,11 @@ def solve_batch(
     return _moved(joined(results), device_of(*inputs))
 
 
-def _fit(
-    solve: Callable[..., Result], data: tuple[Any, ...], group: Any, options: dict[str, Any]
-) -> Result:
+def _fit(solve: Callable[..., Result], data: _Data, group: Any, options: dict[str, Any]) -> Result:
     own = Moments()
 
     def read() -> None:
-        own._read(Rows.of(*data), options.get("check_errors", True))
+        own._read(*data, options.get("check_errors", True))
 
     _everyones(read, group)
     moments = merge(own, group=group)

@@ -1,18 +1,20 @@
 """Whether a solver call runs at once, or as an operator for a tracer or a transform to see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchstiefel._api.operators import OPTIONS, SOLVE, run, with_derivatives
 from torchstiefel._api.result import Result, differentiable, from_tensors, with_differentiable
-from torchstiefel._autodiff.response import check_unmapped
+from torchstiefel._autodiff.registry import mapped_first
 from torchstiefel._inputs.arrays import is_dense
-from torchstiefel._inputs.tracking import is_recorded, is_tracked, under_torch_func
+from torchstiefel._inputs.tracking import check_unmapped, is_recorded, is_tracked, under_torch_func
 from torchstiefel._solvers.options import Options
+
+_T = TypeVar("_T")
 
 
 def dispatch(
@@ -51,12 +53,49 @@ def _unrolled(call: str, data: list[Tensor], options: Options) -> Result:
 def at_once(function: Callable[..., Result], options: Options, *arguments: Any) -> Result:
     """A call that cannot be an operator. Unless it can be traced whole, it breaks a graph once."""
     if torch.compiler.is_dynamo_compiling() and not options.is_fixed:
+        return outside_graph(function, *arguments)
+    if under_torch_func() and not options.is_fixed:
+        check_unmapped((*arguments, options.init))
+    return function(*arguments)
+
+
+def as_batch(function: Callable[..., _T], *matrices: Any) -> _T:
+    """A call without derivatives, for which a dimension that vmap maps becomes one of the batch."""
+    if not under_torch_func():
+        return function(*matrices)
+    if all(X is None or (is_dense(X) and X.ndim >= 2) for X in matrices):
+        return _AsBatch.apply(function, *(None if X is None else X.detach() for X in matrices))[0]
+    check_unmapped(matrices)
+    return function(*matrices)
+
+
+class _AsBatch(torch.autograd.Function):
+    """Its forward runs beneath all transforms, and so may branch on values."""
+
+    @staticmethod
+    def forward(function: Callable[..., Any], *matrices: Tensor | None) -> list[Any]:
+        return [function(*matrices)]  # or autograd would make a plain tuple of a certificate
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: Sequence[Any], function: Any, *matrices: Any) -> tuple[Any, int]:
+        return _AsBatch.apply(function, *mapped_first(info.batch_size, dims[1:], matrices)), 0
+
+
+def outside_graph(function: Callable[..., _T], *arguments: Any) -> _T:
+    """A call that breaks a compiled graph once, and is not traced."""
+    if torch.compiler.is_dynamo_compiling():
         from torchstiefel._api.operators_dynamo import untraced
 
         return untraced(function, *arguments)
-    if under_torch_func() and not options.is_fixed:
-        for value in (*arguments, options.init):
-            check_unmapped(value)
+    if torch.compiler.is_exporting():
+        raise NotImplementedError(
+            "orthogonal_iteration, certify and Moments cannot be exported, as they branch on "
+            "values; export solve_qpsm or a fit, with certify=True for a certificate"
+        )
     return function(*arguments)
 
 

@@ -1,18 +1,24 @@
 """The dominant eigenspace, by orthogonal iteration."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstiefel._api.accept import accept
+from torchstiefel._api.dispatch import as_batch, outside_graph
 from torchstiefel._api.options import check_number, checked_options
 from torchstiefel._api.report import report
-from torchstiefel._api.result import Result
+from torchstiefel._api.result import Result, differentiable, with_differentiable
+from torchstiefel._autodiff import invariant_subspace
+from torchstiefel._autodiff.attach import attach
 from torchstiefel._backends.polar import polar
-from torchstiefel._inputs.arrays import as_tensor, device_of
+from torchstiefel._inputs.arrays import as_tensor, device_of, is_dense
 from torchstiefel._inputs.shapes import check_matrix
+from torchstiefel._inputs.tracking import is_tracked, under_torch_func
+from torchstiefel._inputs.warn import warn
 from torchstiefel._linalg.precision import full_precision
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import Solution
@@ -40,8 +46,12 @@ def orthogonal_iteration(
 
     This is section 2 of the paper, and k = 1 is the power method. `objective` is tr(WᴴAW).
     An `init` needs a component along each of those eigenvectors, as a random start has.
-    The result has no derivatives. For A's lowest eigenspace, faster and with derivatives, call
-    `solve_qpsm` with B = 0.
+    For A's lowest eigenspace, and faster, call `solve_qpsm` with B = 0.
+
+    W and the objective have first and second derivatives in a dense A, at the cost of one
+    eigendecomposition. Rotations of W's columns contribute nothing, so these are the true
+    derivatives for a loss of the subspace, such as one of WWᴴ. Any other A that needs a gradient
+    gets a warning and none. `torch.vmap` maps the call if A and `init` are dense tensors.
 
     Args:
         A: (*, m, m), in any form that `solve_qpsm` takes. A function needs `init`.
@@ -60,18 +70,37 @@ def orthogonal_iteration(
         tol=tol, max_iter=max_iter, generator=generator,
         history=history, progress=progress, check_errors=check_errors,
     )  # fmt: skip
+    return outside_graph(_with_derivatives, A, init, k, form, options)
 
+
+def _with_derivatives(A: Any, init: Any, k: int, form: str, options: Options) -> Result:
+    if not hasattr(A, "shape") and not callable(A):
+        A = as_tensor(A, "A")
+    result = as_batch(partial(_iterated, k, form, options), A.detach() if is_dense(A) else A, init)
+    if not (is_dense(A) and (is_tracked(A) or under_torch_func())):
+        return result
+    # Copies, as the caller may write to either before backward.
+    changes = partial(invariant_subspace.changes, result.W.clone())
+    return with_differentiable(result, attach(differentiable(result), changes, [A.clone()]))
+
+
+def _iterated(k: int, form: str, options: Options, A: Any, init: Any) -> Result:
     def solver(problem: Problem, options: Options) -> Solution:
         B = problem.B
-        W = random_start(B, generator, 0) if problem.init is None else polar(problem.init)
+        W = random_start(B, options.generator, 0) if problem.init is None else polar(problem.init)
         budget = torch.full((len(B),), options.steps, device=B.device)
         iteration = OrthogonalIteration(form, options.tolerance(problem.precision))
         return iterate(iteration, problem.scaled, W, budget, options)
 
-    with full_precision(device_of(A, init)), torch.no_grad(), options.progress:
-        if not hasattr(A, "shape") and not callable(A):
-            A = as_tensor(A, "A")
-        problem, _ = accept(A, _zeros(A, k, init), init, raises=check_errors)
+    with full_precision(device_of(A, init)), options.progress:
+        problem, tracked = accept(A, _zeros(A, k, init), init, raises=options.check_errors)
+        if tracked is not None:
+            warn(
+                "orthogonal_iteration has derivatives only in a dense A, so this one counts as a "
+                "constant. Call it under torch.no_grad(), or use solve_qpsm with B = 0, which "
+                "has them for the lowest eigenspace of any A",
+                UserWarning,
+            )
         solution = solve(problem, options, solver)
         return report(problem, options, solution, solution.objective)
 

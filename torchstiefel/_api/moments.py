@@ -7,18 +7,22 @@ from typing import Any
 
 import torch
 
+from torchstiefel._api.dispatch import at_once, outside_graph
 from torchstiefel._api.fitting import reported
 from torchstiefel._api.options import checked_options
 from torchstiefel._api.result import Result
 from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import Labels, check_columns
 from torchstiefel._inputs.shapes import name_item
+from torchstiefel._inputs.tracking import check_unmapped, is_tracked, under_torch_func
+from torchstiefel._inputs.warn import warn
 from torchstiefel._least_squares.family import Family
 from torchstiefel._least_squares.fit import fit_sums
 from torchstiefel._least_squares.products import sums_of
 from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Side, Sums
 from torchstiefel._linalg.precision import full_precision
+from torchstiefel._solvers.options import Options
 
 _FORMAT = 1
 
@@ -51,10 +55,21 @@ class Moments:
 
     def update(self, X: Any, Y: Any, *, weights: Any = None) -> Moments:
         """Take in more rows, shaped as for `olsr`, and return self. An error changes nothing."""
-        self._read(Rows.of(X, Y, weights, ("X", "Y")))
+        outside_graph(self._read, X, Y, weights, ("X", "Y"))
         return self
 
-    def _read(self, rows: Rows, check_errors: bool = True) -> None:
+    def _read(
+        self, X: Any, Y: Any, weights: Any, names: tuple[str, str], check_errors: bool = True
+    ) -> None:
+        if under_torch_func():
+            check_unmapped((X, Y, weights))
+            if is_tracked(X, Y, weights):  # the transform would give zeros where autograd raises
+                warn(
+                    "Moments and distributed fits have no derivatives, so these rows count as "
+                    "constants. Detach them, or pass them to torchstiefel.olsr or procrustes",
+                    UserWarning,
+                )
+        rows = Rows.of(X, Y, weights, names)
         with full_precision(rows.X.device):
             sums = sums_of(rows.detached(), centred=True)
         broken = ~sums.witness().isfinite().expand(*rows.batch, 1, 1).flatten()
@@ -91,6 +106,9 @@ class Moments:
     def _solve(self, centred: bool, rotation: Any, scale: Any, given: dict[str, Any]) -> Result:
         family = Family(centred, check_flag("rotation", rotation), check_flag("scale", scale))
         options = checked_options(**given)
+        return at_once(self._fit, options, family, options)
+
+    def _fit(self, family: Family, options: Options) -> Result:
         if self._sums is None or self._dtype is None:
             raise ValueError("there is nothing to fit: call update with some rows first")
         with full_precision(self._sums.xy.device), options.progress:

@@ -14,6 +14,6 @@ from torchstiefel._api.operators import with_derivatives
 torch.compiler.allow_in_graph(with_derivatives)
 
 
-@torch.compiler.disable(reason="the solver is an operator only for dense tensors and plain options")
+@torch.compiler.disable(reason="this call, with this input and these options, is no operator")
 def untraced(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstiefel._api.accept import accept
-from torchstiefel._api.dispatch import at_once, dispatch
+from torchstiefel._api.dispatch import as_batch, at_once, dispatch, outside_graph
 from torchstiefel._api.operators import QPSM
 from torchstiefel._api.options import checked_options
 from torchstiefel._api.proof import prove
@@ -98,6 +98,7 @@ def certify(A: Any, B: Any, W: Any, *, orthogonal_to: Any = None) -> Certificate
     `gap` bounds f(W) − f* at every feasible W, stationary or not. `is_global` is true where the
     bound proves W optimal to a relative tolerance of 1e-6, or 1e-4 below double precision.
     False means "not proven". docs/optimality.md has the derivation and the exact tolerance.
+    The certificate has no derivatives. `torch.vmap` maps the call if its input is dense tensors.
 
     Args:
         A: (*, m, m), in any form that `solve_qpsm` takes.
@@ -110,6 +111,11 @@ def certify(A: Any, B: Any, W: Any, *, orthogonal_to: Any = None) -> Certificate
         >>> certify(A, B, torch.tensor([[[1.0], [0.0]], [[-1.0], [0.0]]])).is_global
         tensor([ True, False])
     """
+    return outside_graph(as_batch, _certificate, B, A, W, orthogonal_to)
+
+
+def _certificate(B: Any, A: Any, W: Any, orthogonal_to: Any) -> Certificate:
+    """B comes first, so that it is B that vmap expands, and a shared A stays shared."""
     with full_precision(device_of(A, B)), torch.no_grad():
         check_rows(B=B, W=W)
         given, targets = as_tensor(W, "W"), as_tensor(B, "B")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstiefel._autodiff.adjoint import solve_adjoint
+from torchstiefel._inputs.tracking import check_unmapped
 from torchstiefel._linalg.algebra import inner, largest_entry
 from torchstiefel._linalg.precision import epsilon, full_precision
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
@@ -67,14 +68,6 @@ def _fingerprint(problem: Problem) -> Tensor:
     if len(probe) == 0:
         return probe
     return torch.cat([problem.A @ probe, problem.B], dim=-1)
-
-
-def check_unmapped(value: Any) -> None:
-    if isinstance(value, Tensor) and torch.func.debug_unwrap(value).ndim > value.ndim:
-        raise NotImplementedError(
-            "vmap needs a solver call's input as dense tensors, and none of history, generator, "
-            "alpha, tau, orthogonal_to and preconditioner; pass a batch instead"
-        )
 
 
 def unwrapped(value: Any) -> Any:

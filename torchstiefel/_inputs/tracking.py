@@ -39,3 +39,16 @@ def is_recorded(value: Any) -> bool:
 def under_torch_func() -> bool:
     """Whether a transform is active. Then even new tensors are wrappers without memory."""
     return torch._C._are_functorch_transforms_active()
+
+
+def check_unmapped(value: Any) -> None:
+    """Refuse a tensor that vmap maps, or a list with one, where values are about to be read."""
+    if isinstance(value, (list, tuple)):
+        for entry in value:
+            check_unmapped(entry)
+    elif isinstance(value, Tensor) and torch.func.debug_unwrap(value).ndim > value.ndim:
+        raise NotImplementedError(
+            "vmap needs a call's input as dense tensors. It cannot map Moments, nor a QPSM or a "
+            "fit with history, generator, alpha, tau, orthogonal_to or preconditioner; pass a "
+            "batch instead"
+        )

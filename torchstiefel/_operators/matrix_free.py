@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstiefel._inputs.arrays import as_tensor, as_tensors
 from torchstiefel._inputs.finite import non_finite, zero_non_finite
-from torchstiefel._inputs.tracking import is_tracked
+from torchstiefel._inputs.tracking import check_unmapped, is_tracked
 from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
@@ -114,6 +114,7 @@ def _accept(A: Any, batch: tuple[int, ...], B: Tensor, allow_sync: bool) -> Acce
     AX = first_call(call, X, "A", batch)
     tracked, AX = is_tracked(AX), AX.detach()
     if allow_sync:
+        check_unmapped(AX)  # the function may close over a mapped tensor
         _check_hermitian(X, Y, AX, plain(Y.clone()))
     return Accepted(MatrixFree(plain, B), non_finite(AX, allow_sync), product if tracked else None)
 
