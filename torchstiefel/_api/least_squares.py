@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchstiefel._api.dispatch import dispatch
 from torchstiefel._api.operators import NAMES
-from torchstiefel._api.options import check_flag, checked_options
+from torchstiefel._api.options import checked_options
 from torchstiefel._api.result import Result
 from torchstiefel._inputs.arrays import as_tensor
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import check_rows, check_transposed
 from torchstiefel._inputs.ragged import Sets, is_ragged
 from torchstiefel._inputs.sparse import as_data, is_sparse
@@ -92,7 +93,7 @@ def lsqe(E: Any, g: Any, *, weights: Any = None, **options: Any) -> Result:
     """
     checked = checked_options(**options)
     check_rows(E=E, g=g, weights=weights)
-    check_transposed("init", checked.init, "E", E)
+    check_transposed("init", checked.init, "E", E, is_vector=True)
     if is_ragged(E):
         E, g, weights = Sets(E, g, weights, NAMES["lsqe"], ndim=1).padded()
     E, g, dtype = as_data("E", E, g=g)

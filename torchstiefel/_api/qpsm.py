@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from torchstiefel._api.accept import accept
-from torchstiefel._api.dispatch import at_once, dispatch
+from torchstiefel._api.dispatch import as_batch, at_once, dispatch, outside_graph
 from torchstiefel._api.operators import QPSM
-from torchstiefel._api.options import check_flag, checked_options
+from torchstiefel._api.options import checked_options
 from torchstiefel._api.proof import prove
 from torchstiefel._api.result import Certificate, Result
 from torchstiefel._api.solving import solve_problem
 from torchstiefel._inputs.arrays import as_tensor, device_of
+from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import check_rows
 from torchstiefel._inputs.shapes import common_batch, name_item
 from torchstiefel._linalg.algebra import identity, largest_entry
@@ -97,6 +98,7 @@ def certify(A: Any, B: Any, W: Any, *, orthogonal_to: Any = None) -> Certificate
     `gap` bounds f(W) − f* at every feasible W, stationary or not. `is_global` is true where the
     bound proves W optimal to a relative tolerance of 1e-6, or 1e-4 below double precision.
     False means "not proven". docs/optimality.md has the derivation and the exact tolerance.
+    The certificate has no derivatives. `torch.vmap` maps the call if its input is dense tensors.
 
     Args:
         A: (*, m, m), in any form that `solve_qpsm` takes.
@@ -109,12 +111,19 @@ def certify(A: Any, B: Any, W: Any, *, orthogonal_to: Any = None) -> Certificate
         >>> certify(A, B, torch.tensor([[[1.0], [0.0]], [[-1.0], [0.0]]])).is_global
         tensor([ True, False])
     """
+    return outside_graph(as_batch, _certificate, B, A, W, orthogonal_to)
+
+
+def _certificate(B: Any, A: Any, W: Any, orthogonal_to: Any) -> Certificate:
+    """B comes first, so that it is B that vmap expands, and a shared A stays shared."""
     with full_precision(device_of(A, B)), torch.no_grad():
         check_rows(B=B, W=W)
         given, targets = as_tensor(W, "W"), as_tensor(B, "B")
         if given.ndim > 2 and targets.ndim >= 2:  # several answers to one problem
             batch = common_batch(B=tuple(targets.shape[:-2]), W=tuple(given.shape[:-2]))
-            B = B if batch == targets.shape[:-2] else targets.expand(*batch, -1, -1)
+            if batch != targets.shape[:-2]:
+                targets = targets if isinstance(B, Tensor) else targets.to(device_of(A, B))
+                B = targets.expand(*batch, -1, -1)
         problem, _ = accept(A, B, orthogonal_to=orthogonal_to)
         point = problem.point(W, "W")
         is_rounded = given.is_floating_point() or given.is_complex()
