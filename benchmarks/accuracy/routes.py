@@ -1,0 +1,111 @@
+"""Observe which of the package's routes a call takes. Only this file knows private names."""
+
+from __future__ import annotations
+
+import functools
+import pkgutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+_KERNEL = "_backends.cpu.library:run"
+# The kernel holds a problem in each lane up to this many rows of W, or of data (cpu/schedule.h).
+_ACROSS, _DATA_ACROSS = 24, 256
+
+
+def _job(name: str, test: Callable = lambda job: True) -> tuple[str, Callable]:
+    return _KERNEL, lambda kernel, job, *_, **__: kernel == name and test(job)
+
+
+# For each route, a function that runs only on it, and maybe a test of that function's arguments.
+ROUTES: dict[str, str | tuple[str, Callable]] = {
+    "kernel descent, float32 across lanes": _job("descend", lambda j: j.m <= _ACROSS and j.single),
+    "kernel descent, float64 across lanes": _job(
+        "descend", lambda j: j.m <= _ACROSS and not j.single
+    ),
+    "kernel descent, along lanes": _job("descend", lambda j: j.m > _ACROSS),
+    "kernel descent, square": _job("descend", lambda j: j.m == j.k),
+    "kernel descent, streamed": _job("stream"),
+    "kernel second stage, across lanes": _job("second_stage", lambda j: j.m <= _ACROSS),
+    "kernel second stage, along lanes": _job("second_stage", lambda j: j.m > _ACROSS),
+    "kernel adjoint, across lanes": _job("adjoint", lambda j: j.m <= _ACROSS),
+    "kernel adjoint, along lanes": _job("adjoint", lambda j: j.m > _ACROSS),
+    "kernel certificate, across lanes": _job("certificate", lambda j: j.m <= _ACROSS),
+    "kernel certificate, along lanes": _job("certificate", lambda j: j.m > _ACROSS),
+    "kernel sums, across lanes": _job("sums", lambda j: j.rows <= _DATA_ACROSS),
+    "kernel sums, along lanes": _job("sums", lambda j: j.rows > _DATA_ACROSS),
+    "kernel closed form, across lanes": _job("balanced", lambda j: j.rows <= _DATA_ACROSS),
+    "kernel closed form, along lanes": _job("balanced", lambda j: j.rows > _DATA_ACROSS),
+    "kernel closed form's gradient": _job("gradient"),
+    "kernel polar factor": _job("polar"),
+    "kernel polar derivative": _job("derivative"),
+    "conjugate gradients": "_solvers.riemannian_cg:RiemannianCG.step",
+    "trust region": "_solvers.trust_region:TrustRegion.step",
+    "subspace method": "_solvers.sequential_subspace:SequentialSubspace.step",
+    "convex relaxation": "_solvers.interior_point:relax",
+    "generalized power iteration": "_solvers.gpi:PowerIteration.step",
+    "orthogonal iteration": "_solvers.orthogonal_iteration:OrthogonalIteration.step",
+    "free scale": "_solvers.free_scale:search_with_scale",
+    "closed form": "_least_squares.closed_form:decompose",
+    "closed form, refined": "_least_squares.closed_form:_refined",
+    "second try by SVD": "_least_squares.singular:of_tall",
+    "basis of a wide X": "_least_squares.singular:of_wide",
+    "products with X": "_least_squares.products:by_products",
+    "adjoint": "_autodiff.adjoint:_in_torch",
+    "certificate": "_manifold.certificate:bound",
+    "Lanczos": "_linalg.lanczos:lowest_eigenvalue",
+    "polar factor by eigenvectors": "_linalg.polar:in_widest",
+    "polar factor by products": "_linalg.polar_products:_iterated",
+    "traced operator": "_api.operators:_options",
+}
+
+
+def _find(place: str) -> tuple[object, str]:
+    module, _, path = place.partition(":")
+    owner, _, name = path.rpartition(".")
+    return pkgutil.resolve_name(f"torchstiefel.{module}:{owner}"), name
+
+
+def _split(entry: str | tuple[str, Callable]) -> tuple[str, Callable]:
+    return (entry, lambda *_, **__: True) if isinstance(entry, str) else entry
+
+
+def _exists(place: str) -> bool:
+    try:
+        return hasattr(*_find(place))
+    except (ImportError, AttributeError):
+        return False
+
+
+def unknown() -> list[str]:
+    """The routes whose function the package no longer has."""
+    return [route for route, entry in ROUTES.items() if not _exists(_split(entry)[0])]
+
+
+@contextmanager
+def observed() -> Iterator[set[str]]:
+    """Gives a set that gains each route as it is taken."""
+    taken: set[str] = set()
+
+    def spy(function: Callable, tests: dict[str, Callable]) -> Callable:
+        @functools.wraps(function)
+        def wrapper(*arguments, **more):
+            taken.update(route for route, test in tests.items() if test(*arguments, **more))
+            return function(*arguments, **more)
+
+        return wrapper
+
+    places: dict[str, dict[str, Callable]] = {}
+    for route, entry in ROUTES.items():
+        place, test = _split(entry)
+        places.setdefault(place, {})[route] = test
+    modules = [module for name, module in sys.modules.items() if name.startswith("torchstiefel")]
+    with ExitStack() as stack:
+        for place in filter(_exists, places):
+            owner, name = _find(place)
+            function = getattr(owner, name)
+            # Modules that have imported the function hold it under names of their own.
+            for holder in {owner, *(m for m in modules if vars(m).get(name) is function)}:
+                stack.enter_context(mock.patch.object(holder, name, spy(function, places[place])))
+        yield taken
