@@ -81,7 +81,7 @@ def _array(X: Tensor) -> np.ndarray:
 
 def _solve(case: Case, inputs: dict[str, Tensor], start: Tensor) -> dict[str, Tensor]:
     """The call's outputs. It also serves for one item, under vmap."""
-    options = {name: True for name in ("rotation", "scale", "history", "certify")}
+    options = dict.fromkeys(("rotation", "scale", "history", "certify"), True)
     options |= {"init": start[..., 0] if case.call == "lsqe" else start, "restarts": _RESTARTS}
     options = {name: value for name, value in options.items() if name in case.options}
     for word, more in (("local", {"restarts": 0}), ("gpi", {"method": "gpi"})):

@@ -231,6 +231,8 @@ class _Drawing:
             if kind == "wide" and not self.family.is_mild:  # they scale rows as far as columns go
                 weights = self.power("weights over", 0, _SPAN) ** random.random(weights.shape)
             case.inputs["weights"] = weights
+        if case.form == "nested" and case.dtype.kind == "c":
+            case.form = "list"  # torch cannot differentiate a complex nested tensor
         if case.form in ("nested", "list"):
             case.lengths = random.integers(2 * n // 3 + 1, n + 1, len(X))
 

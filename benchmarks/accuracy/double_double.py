@@ -12,7 +12,7 @@ import numpy as np
 
 # Multiplying by this splits a float64 into two halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
-# Three exact slices and a float64 remainder give 110 bits or more of a row's largest entry.
+# Three exact slices and a float64 remainder give 110 bits or more of the factors' norms.
 _SLICES = 3
 
 
@@ -140,7 +140,10 @@ def _halves(a):
 
 def _cut(X: DD, axis: int, bits: int):
     """Slices of so many bits, aligned along the axis, and what is left after each."""
-    _, exponent = np.frexp(abs(X.hi).max(axis, keepdims=True, initial=0))
+    # The norm bounds the entries, and along a short axis NumPy finds it far sooner than a maximum.
+    rows = X.hi.swapaxes(axis, -1)
+    squares = np.expand_dims(np.einsum("...i,...i", rows.conj(), rows).real, axis)
+    _, exponent = np.frexp(np.sqrt(squares))
     pivot = np.ldexp(1.5, exponent + 52) * (1 + 1j if np.iscomplexobj(X.hi) else 1)
     slices, rests, high, rest = [], [], X.hi, X.hi
     for _ in range(_SLICES):

@@ -25,11 +25,13 @@ _GAUSSIAN_TAIL = 5
 _APART = 1e-3
 # A W with a larger defect in WᴴW = I is no start for Newton's method.
 _INFEASIBLE = 0.1
+# The ways in which a certificate can be wrong.
+PROOFS = ("false proof", "gap", "gap for W's rounding")
 
 
 class Finding(NamedTuple):
     item: int
-    kind: str  # an output, a gradient, "false proof", "gap" or "raised"
+    kind: str  # an output, a gradient, "raised", or one of PROOFS
     size: float  # the relative error, or the excess of the objective
     allowed: float
 
@@ -195,9 +197,13 @@ def _check_optimality(
     verdict.unsure += list(items[outcome.is_global[items] & ~at.reached])
     for i in np.flatnonzero(is_refuted & outcome.is_global[items]):
         verdict.breaks.append(Finding(int(items[i]), "false proof", excess[i], tie[i]))
+    # The gap must cover W as returned. It is a graver fault if the nearest feasible W escapes too.
     scale = outcome.values["scale"][items] if case.model.scale else 1.0
-    Z, V = DD(outcome.values["W"][items]) * scale, best * scale
-    excess = oracle.excess(Z, V)
-    allowed = outcome.gap[items] + ROUNDINGS * oracle.excess_rounding(Z, V)
+    W, V, gap = DD(outcome.values["W"][items]), best * scale, outcome.gap[items]
+    Z, nearest = W * scale, oracle.feasible(W) * scale
+    excess, allowed = oracle.excess(Z, V), gap + ROUNDINGS * oracle.excess_rounding(Z, V)
+    is_grave = ~(np.minimum(excess, oracle.excess(nearest, V)) <= allowed)
+    allowed = np.where(is_grave, allowed, allowed + ROUNDINGS * oracle.value_rounding(Z))
     for i in np.flatnonzero(~(excess <= allowed)):
-        verdict.breaks.append(Finding(int(items[i]), "gap", excess[i], allowed[i]))
+        kind = "gap" if is_grave[i] else "gap for W's rounding"
+        verdict.breaks.append(Finding(int(items[i]), kind, excess[i], allowed[i]))

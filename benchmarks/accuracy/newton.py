@@ -7,7 +7,8 @@ its inverse gives the implicit derivatives. A congruence, repeated in double-dou
 float64 is not enough, brings it to ±I at conditions of up to about 1e28.
 
 There is no line search. Minima of badly scaled problems lie in curved valleys, which a full step
-leaves and the next ones regain, while a monotone method would crawl.
+leaves and the next ones regain, while a monotone method would crawl. Levenberg's damping keeps the
+steps within the basin, and from drifting along a set of solutions.
 """
 
 from __future__ import annotations
@@ -20,8 +21,11 @@ from scipy.linalg import lapack
 
 from benchmarks.accuracy.double_double import DD, adjoint, herm, inner, join, lift, norm, trace
 
-# Starts near a minimum need under ten steps. Those from afar need a few more for each radian.
-_MOST_STEPS = 60
+# Starts near a minimum need under ten steps. Those from afar need a few more for each radian, at
+# each level of a graded problem.
+_MOST_STEPS = 200
+# Levenberg's damping, in units of the residual, which bounds the false curvature off a valley.
+_LEVENBERG = 2
 # No step turns W by more than about 25°, where the quadratic model ends.
 _LONGEST_STEP = 0.5
 # A step ends the iteration if it is this short, and if the share by which it can change the least
@@ -102,7 +106,7 @@ def minimise(problem: Quadratic, W: DD, s: DD) -> tuple[DD, DD, np.ndarray]:
     active, reached = np.arange(count), np.zeros(count, bool)
     quiet, stuck = np.zeros(count, int), np.zeros(count, int)
     for _ in range(_MOST_STEPS):
-        point = Point(problem[active], W[active], s[active], is_stepping=True)
+        point = Point(problem[active], W[active], s[active], is_damped=True)
         inverse = point.inverse
         V = -inverse(point.R)
         length = norm(V)
@@ -125,15 +129,15 @@ def minimise(problem: Quadratic, W: DD, s: DD) -> tuple[DD, DD, np.ndarray]:
 class Point:
     """The derivatives of half the objective over s², at a feasible point."""
 
-    def __init__(self, problem: Quadratic, W: DD, s: DD, is_stepping: bool = False):
+    def __init__(self, problem: Quadratic, W: DD, s: DD, is_damped: bool = False):
         self.problem, self.W, self.s = problem, W, s
         self.G = problem.A @ W - (problem.B / s if problem.has_scale else problem.B)
         self.multiplier = self._normal(W.H @ self.G)
         self.R = self.project(self.G)
         self.damping = problem.damping
-        if is_stepping and problem.damping is not None:
-            # Levenberg's rule keeps the steps from drifting along a set of solutions.
-            self.damping = problem.damping + norm(self.R)[:, None, None]
+        if is_damped:
+            least = 0 if problem.damping is None else problem.damping
+            self.damping = least + _LEVENBERG * norm(self.R)[:, None, None]
 
     def _normal(self, K: DD) -> DD:
         k, S = K.shape[-1], herm(K)
@@ -327,7 +331,7 @@ def _pairs(first, second, first_values, second_values):
 
 
 def _congruence(H: DD, may_repeat: bool = True) -> tuple[DD, np.ndarray]:
-    """T for which TᴴHT is nearly diagonal with entries ±1, negative ones first, and whether H ≻ 0."""
+    """T for which TᴴHT is nearly diagonal, with any −1 before the +1, and whether H ≻ 0."""
     T, is_definite = _in_float64(H.hi)
     result = DD(T)
     again = np.flatnonzero(norm(H) * norm(T) ** 2 > _FLOAT64_CONDITION)

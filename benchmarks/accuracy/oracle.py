@@ -125,6 +125,13 @@ class Oracle:
         noise = newton.ROUNDING * sum(norm(first[n].hi * X.hi) for n, X in self.inputs.items())
         return np.finfo(float).eps / 2 * np.sqrt(sum(squares)) + noise
 
+    def value_rounding(self, Z: DD) -> np.ndarray:
+        """The same for the objective at Z, when Z itself is rounded once in float64."""
+        return np.finfo(float).eps * norm((self._whole.A @ Z - self._whole.B).hi * Z.hi)
+
+    def feasible(self, W: DD) -> DD:
+        return self._upright(self.problem.feasible(self._upright(W)))
+
     def lowest(self, at: Minimum, others: Callable[[], list[np.ndarray]]) -> DD:
         """The best W that is found at the same scale, for a minimum that is not proven global.
 

@@ -4,17 +4,16 @@ from collections import Counter, defaultdict
 
 from benchmarks.accuracy import routes
 from benchmarks.accuracy.families import FAMILIES
-from benchmarks.accuracy.judge import Verdict
+from benchmarks.accuracy.judge import PROOFS, Verdict
 from benchmarks.timing import print_table
 
 # The share of problems that single precision may flag where double precision converges.
 MOST_FLAGGED = 1e-3
-_PROOFS = ("false proof", "gap")
 _COLUMNS = {
     "Problems": lambda v: v.count,
-    "Silent breaks": lambda v: len({f.item for f in v.breaks if f.kind not in _PROOFS}),
+    "Silent breaks": lambda v: len({f.item for f in v.breaks if f.kind not in PROOFS}),
     "False proofs": lambda v: sum(f.kind == "false proof" for f in v.breaks),
-    "Gaps too low": lambda v: sum(f.kind == "gap" for f in v.breaks),
+    "Gaps too low": lambda v: sum(f.kind in PROOFS[1:] for f in v.breaks),
     "Flagged": lambda v: len(v.flagged),
     "In single only": lambda v: len(v.flagged_in_single),
     "Allowed for rounding": lambda v: len(v.excused),
