@@ -1,0 +1,103 @@
+"""A seeded sample of the accuracy sweep, and proof that its judge can find each kind of fault.
+
+`python -m benchmarks.accuracy --case NAME` shows the items of a batch that fails.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.accuracy import calls, cases, newton, report, routes
+from benchmarks.accuracy.families import FAMILIES
+from benchmarks.accuracy.judge import judge
+from benchmarks.accuracy.sweep import examine
+
+QUICK = {name: family for name, family in FAMILIES.items() if family.is_quick}
+# So many problems take about 20 seconds on one core.
+COUNT, SEED = 1600, 0
+
+
+def sample() -> list[str]:
+    """The families in proportion, and each at least once."""
+    firsts = (next(cases.names(1, SEED, {name: family})) for name, family in QUICK.items())
+    return sorted({*firsts, *cases.names(COUNT, SEED, QUICK)})
+
+
+@pytest.mark.parametrize("name", sample())
+def test_no_silent_break_and_no_false_proof(name):
+    verdict = examine(name, may_raise=True)
+    if verdict.breaks:
+        pytest.fail(f"{verdict.description}: {report.breaks(verdict)}", pytrace=False)
+    assert not verdict.unsure
+
+
+def test_every_route_names_a_function_of_the_package():
+    assert not routes.unknown()
+
+
+def test_a_sweep_that_misses_a_route_fails(capsys):
+    verdict = examine("project:0:0")
+    assert verdict.routes
+    assert report.report([verdict], 1, needs_routes=False)
+    assert not report.report([verdict], 1, needs_routes=True)
+    assert "were not taken" in capsys.readouterr().out
+
+
+def easy(way="backward", dtype=np.float64, options=("certify",), **inputs):
+    """Well-scaled problems, unless others are given, and what the package makes of them."""
+    random = np.random.default_rng(0)
+    inputs = inputs or {"A": random.normal(size=(2, 4, 4)), "B": random.normal(size=(2, 4, 2))}
+    G, direction = random.normal(size=(2, *inputs["B"].shape))
+    case = cases.Case(
+        "easy", "qpsm", "solve_qpsm", np.dtype(dtype), "dense", set(options), way, True,
+        inputs={name: X.astype(dtype).astype(float) for name, X in inputs.items()},
+        start=-np.eye(*G.shape[1:])[None].repeat(len(G), 0), loss=cases.Loss("W", G),
+        wanted=("B",), direction=direction,
+    )  # fmt: skip
+    return case, calls.run(case)
+
+
+def found(case, outcome):
+    return [(finding.item, finding.kind) for finding in judge(case, outcome).breaks]
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 2e-3), (np.float64, 2e-6)])
+@pytest.mark.parametrize("name", ["W", "dB"])
+def test_twice_the_bound_is_a_break_unless_the_call_says_so(name, dtype, error):
+    case, outcome = easy(dtype=dtype, options=())
+    assert not found(case, outcome)
+    outcome.values[name][1] *= 1 + error
+    assert found(case, outcome) == [(1, name)]
+    assert not found(case, replace(outcome, converged=np.array([True, False])))
+    assert found(case, replace(outcome, warned=True)) == [(1, "W")] * (name == "W")
+
+
+@pytest.mark.parametrize("factor", [1.01, np.nan])
+def test_a_wrong_slope_is_a_break(factor):
+    case, outcome = easy("forward")
+    assert not found(case, outcome)
+    outcome.values["dB"][0] *= factor
+    assert found(case, outcome) == [(0, "dB")]
+
+
+def test_an_error_that_rounding_the_input_explains_is_allowed():
+    A, B = np.diag([0.0, 1, 2])[None] + 1e4 * np.eye(3), np.ones((1, 3, 1))
+    case, outcome = easy(dtype=np.float32, A=A, B=B)
+    outcome.values["dB"] *= 1.003
+    verdict = judge(case, outcome)
+    assert not verdict.breaks and verdict.excused == [0]
+
+
+def test_a_false_proof_and_a_low_gap_are_breaks():
+    A, B = np.diag([1.0, 9])[None], np.array([[[0.5], [1.5]]])
+    case, outcome = easy(options=("certify", "init", "local"), A=A, B=B)
+    assert not found(case, outcome)
+    assert found(case, replace(outcome, is_global=np.array([True]))) == [(0, "false proof")]
+    assert found(case, replace(outcome, gap=np.array([1.9]))) == [(0, "gap")]
+
+
+def test_items_on_which_the_oracle_fails_are_not_passed(monkeypatch):
+    case, outcome = easy(dtype=np.float32)
+    monkeypatch.setattr(newton, "_MOST_STEPS", 1)
+    assert judge(case, outcome).unsure == [0, 1]
