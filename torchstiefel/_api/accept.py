@@ -11,8 +11,10 @@ from torchstiefel._inputs.labels import check_rows, check_transposed
 from torchstiefel._inputs.shapes import check_matrix, common_batch, flatten
 from torchstiefel._inputs.tracking import is_tracked
 from torchstiefel._linalg.precision import working_dtype
+from torchstiefel._linalg.stack import Stack
+from torchstiefel._manifold.low_modes import LEAST_ROWS
 from torchstiefel._manifold.problem import Problem
-from torchstiefel._operators import Product, form_of
+from torchstiefel._operators import Dense, Product, form_of
 from torchstiefel._operators.given import Given
 
 
@@ -33,8 +35,13 @@ def accept(
     raises: bool = True,
     orthogonal_to: Any = None,
     preconditioner: Any = None,
+    may_write: bool = True,
 ) -> tuple[Problem, Tracked | None]:
-    """The problem, and its input if a derivative could be asked for."""
+    """The problem, and its input if a derivative could be asked for.
+
+    A small sparse or function A is written out if it `may_write`. It then gets the dense methods,
+    which are faster at that size, work in double precision, and keep a graded A's small rows.
+    """
     check_rows(A=A, B=B, init=init, orthogonal_to=orthogonal_to)
     check_transposed("A", A, "A", A)
     form = form_of(A)
@@ -46,6 +53,9 @@ def accept(
     accepted = form.accept(A, batch, plain, allow_sync)
     flags = {"A": accepted.non_finite, "B": non_finite(plain, allow_sync)}
     problem = Problem(accepted.operator, plain, batch, dtype).screened(flags, raises)
+    if may_write and len(B) and m < LEAST_ROWS:
+        matrices = problem.A.written_out(plain)
+        problem = problem if matrices is None else replace(problem, A=Dense(Stack(matrices)))
     problem = problem.starting_at(init, allow_sync, raises)
     carry = None
     if orthogonal_to is not None:

@@ -45,6 +45,7 @@ def solve_problem(
             options.check_errors,
             orthogonal_to,
             preconditioner,
+            may_write=not options.is_fixed,
         )
         if rotation:
             check_rotatable(*problem.shape, problem.B.is_complex())

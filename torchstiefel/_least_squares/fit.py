@@ -141,8 +141,10 @@ def statistics(rows: Rows, family: Family, options: Options) -> tuple[Sums, Fuse
     if not isinstance(rows.X, Tensor):
         return sums_of(rows, family.centred), None
     fused = FusedRows.of(rows)
-    # Algorithm 1's iterates depend on all of XᴴX, even where its answer does not.
-    is_square = rows.X.shape[-1] <= rows.Y.shape[-1] and options.method == "auto"
+    # Algorithm 1's iterates depend on all of XᴴX, even where its answer does not. So does the gap
+    # of a W that is feasible only to rounding.
+    is_plain = options.method == "auto" and not options.certify
+    is_square = rows.X.shape[-1] <= rows.Y.shape[-1] and is_plain
     sums = fused and fused.sums(family.centred)
     return sums or Sums.of(rows, family.centred, is_square, options.allow_sync), fused
 

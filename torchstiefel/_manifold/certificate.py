@@ -48,6 +48,8 @@ GAP_ERRORS = 32
 GRID_POINTS, GRID_RATIO = 12, 0.125
 # A proof needs no second look if it puts the global minimum within this distance of W.
 SAME_BASIN = 1e-2
+# An estimated proof counts if its rounding is within this factor of the slack that W calls for.
+_MOST_BLUR = 1e4
 # The least weight of a row beside another. A Cholesky factor then exists, and keeps six digits.
 _LEAST_WEIGHT = 1e-10
 
@@ -224,24 +226,17 @@ def _exceeds(curvature: _Curvature, level: Tensor) -> Tensor:
     return norm(_escape(curvature, -level, wants_vector=False)).view(-1) == 0
 
 
-def is_proven_at(problem: ScaledProblem, W: Tensor, error: Tensor | None = None) -> Tensor:
-    """The test at a polished W, with no more slack than its `error`, or its residual, calls for."""
-    multiplier, uncertainty = weighted_multiplier(problem, W)
-    if error is not None:
-        share = SLACK_RESIDUALS * error + ROUNDING * epsilon(W.dtype) * W.shape[-1]
-        uncertainty = share * term_sizes(problem, W, multiplier)
-    return _exceeds(_Curvature.at(problem, W, 0 * uncertainty, multiplier), -uncertainty)
-
-
-def term_sizes(problem: ScaledProblem, W: Tensor, multiplier: Tensor) -> Tensor:
-    """The size of the terms that are summed into Λ, and so into the Hessian's curvatures.
-
-    A huge row of an A that is written out counts only as far as W lies in it.
-    """
-    if problem.operator.entries is None:
-        return problem.rounding_scale(W, multiplier) + epsilon(W.dtype) ** 2
-    own = inner(W, _row_sizes(problem) * W)
-    return own + norm(multiplier) + norm(W.mH @ problem.B) + epsilon(W.dtype) ** 2
+def is_proven_at(problem: ScaledProblem, W: Tensor, slack: Tensor | None = None) -> Tensor:
+    """The test at a polished W, with this slack or as little as its residual calls for."""
+    multiplier, error = weighted_multiplier(problem, W)
+    curvature = _Curvature.at(problem, W, 0 * error, multiplier)
+    slack = error if slack is None else slack
+    passes = _exceeds(curvature, -slack)
+    if can_factorise(problem):
+        return passes
+    # An estimate is blurred by the largest row of A, which may hide all that W lives in.
+    is_sharp = curvature.eigenvalue_error <= _MOST_BLUR * slack
+    return passes & (is_sharp | (problem.floor - curvature.top >= -slack)).view(-1)
 
 
 def weighted_multiplier(problem: ScaledProblem, W: Tensor) -> tuple[Tensor, Tensor]:
@@ -254,7 +249,7 @@ def weighted_multiplier(problem: ScaledProblem, W: Tensor) -> tuple[Tensor, Tens
     R, multiplier, _ = split(W, G)
     terms = problem.rounding_scale(W, multiplier)
     if problem.operator.entries is not None:
-        sizes = _row_sizes(problem)
+        sizes = row_sizes(problem)
         low = sizes.kthvalue(W.shape[-1], dim=1, keepdim=True).values + norm(multiplier)
         low = low + _LEAST_WEIGHT * sizes.amax(1, keepdim=True)
         weights = (low / (low + sizes)).nan_to_num(1.0)
@@ -265,7 +260,10 @@ def weighted_multiplier(problem: ScaledProblem, W: Tensor) -> tuple[Tensor, Tens
     return multiplier, SLACK_RESIDUALS * norm(R) + ROUNDING * eps * terms + eps**2
 
 
-def _row_sizes(problem: ScaledProblem) -> Tensor:
+def row_sizes(problem: ScaledProblem) -> Tensor:
+    """The magnitude of A's diagonal, or of its columns where it is not written out."""
+    if problem.operator.entries is None:
+        return problem.column_norms
     return problem.operator.diagonal(problem.B).abs() * problem.gain
 
 

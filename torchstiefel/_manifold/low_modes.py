@@ -13,7 +13,7 @@ from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._operators import Operator, Product
 
 # Below this size the small dense problems of a block iteration cost more than they save.
-_LEAST_ROWS = 256
+LEAST_ROWS = 256
 # A hard problem takes up to this many products. If all eigenvectors cost less, those are better.
 _TYPICAL_PRODUCTS = 800
 # The first gap as a share of a typical column's norm, which gives a polynomial of degree 12 or so.
@@ -36,7 +36,7 @@ def suits_blocks(A: Operator, B: Tensor, is_preconditioned: bool = False) -> boo
     """Whether block iteration is the way to the low modes of A, if that turns out to be hard."""
     _, m, k = B.shape
     width = subspace.block_width(k, k)
-    is_large = m >= _LEAST_ROWS and A.eigen_cost(width) >= _TYPICAL_PRODUCTS
+    is_large = m >= LEAST_ROWS and A.eigen_cost(width) >= _TYPICAL_PRODUCTS
     return subspace.fits(m, width) and (is_large or is_preconditioned)
 
 

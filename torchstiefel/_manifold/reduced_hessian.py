@@ -17,12 +17,14 @@ complement in K for conjugate gradients. _backends/kernels/newton.h is the same 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import (
+    column_norms,
     diagonal,
     hermitian,
     identity,
@@ -33,8 +35,13 @@ from torchstiefel._linalg.algebra import (
 )
 from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_gradients
 from torchstiefel._linalg.polar_derivative import rank_tolerance
-from torchstiefel._linalg.precision import epsilon
-from torchstiefel._manifold.certificate import SLACK_RESIDUALS, term_sizes
+from torchstiefel._linalg.precision import ROUNDING, epsilon
+from torchstiefel._manifold.certificate import (
+    SLACK_RESIDUALS,
+    can_factorise,
+    is_proven_at,
+    row_sizes,
+)
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._operators import Inverse, Product
 
@@ -72,9 +79,9 @@ class Turns:
         own, whole = (
             (weights * X).sum(-2, True).sqrt().mT for X in (terms, squares.sum(-1, keepdim=True))
         )
-        limits = rank_tolerance(precision) * own + rank_tolerance(torch.float64) * whole
         self.strengths = diagonal(self.overlap)
-        self.null = self.strengths.abs() <= unit * limits
+        self.noise = unit * rank_tolerance(W.dtype) * whole  # our own error in those
+        self.null = self.strengths.abs() <= unit * rank_tolerance(precision) * own + self.noise
         self.sizes = unit * (weights.sum(-1, keepdim=True) * terms).sum(-2, True).sqrt().mT
 
 
@@ -87,7 +94,7 @@ class ReducedHessian:
     def __init__(
         self, problem: ScaledProblem, W: Tensor, precision: torch.dtype, share: float
     ) -> None:
-        turns = Turns(problem.B, W, precision)
+        self._turns = turns = Turns(problem.B, W, precision)
         self.problem, self.V, self.W, self._share = problem, turns.V, turns.W, share
         AW = problem.times(self.W)
         self._rayleigh = self.W.mH @ AW
@@ -95,9 +102,10 @@ class ReducedHessian:
         self._F = torch.baddbmm(turns.B, self.W, turns.overlap, alpha=-1)
         self._residual = self._image - self._F, -turns.overlap
         self.multiplier = hermitian(self._rayleigh - turns.overlap)
-        self.terms = term_sizes(problem, W, self.multiplier)
-        self.outside = norm(self._residual[0])  # of the residual, the part that leaves W's span
-        self._flat = share * self.terms + SLACK_RESIDUALS * self.outside
+        # What is summed into a curvature. A huge row counts only as far as W lies in it.
+        self.terms = inner(W, row_sizes(problem) * W) + norm(self.multiplier) + norm(turns.overlap)
+        self.terms += epsilon(W.dtype) ** 2
+        self._flat = share * self.terms
 
         sums, is_free = turns.strengths + turns.strengths.mT, turns.null & turns.null.mT
         if not W.is_complex():  # a real column has no phase to turn
@@ -110,6 +118,8 @@ class ReducedHessian:
         """PZ and Y in the basis V, from Z stacked on Y, or without those for Newton's step."""
         if g is None:
             return self._residual
+        # Derivatives belong to a stationary point, so W's own error blurs the curvature too.
+        self._flat = self._flat + SLACK_RESIDUALS * norm(self._residual[0])
         Z, Y = (g @ self.V).split(self.W.shape[1:], dim=1)
         return self._project(Z), self.V.mH @ Y
 
@@ -122,39 +132,68 @@ class ReducedHessian:
         omega = self._turn(torch.baddbmm(Y, self._F.mH, K, alpha=-1))
         return torch.cat([K, self.V @ omega], dim=1) @ self.V.mH
 
+    def is_global(self, error: Tensor) -> Tensor:
+        """The test of _manifold/certificate.py, for a W with this error.
+
+        Its matrix C has the blocks M, F and P(A − μI)P. Where the last is factorised, the test is
+        of the Schur complement in the first, which like M has none of A's rounding. Otherwise M and
+        C are tested apart.
+        """
+        turns, share = self._turns, SLACK_RESIDUALS * error + ROUNDING * epsilon(self.W.dtype)
+        slack = turns.noise + torch.finfo(error.dtype).tiny
+        if not can_factorise(self.problem):
+            faces_b = (turns.strengths >= -slack).all(1).view(-1)
+            return faces_b & is_proven_at(self.problem, self.W, share * self.terms)
+        inverse, is_definite, _ = self._factor
+        Z = inverse(self._F)
+        slack = slack + share * (self.terms * column_norms(Z).square() + column_norms(self._F)).mT
+        schur = (turns.strengths + slack)[..., 0].diag_embed() - self._F.mH @ Z
+        return is_definite.view(-1) & (factorisations.cholesky_ex(schur).info == 0)
+
     def solve_plainly(self, rhs: Tensor, tol: float) -> LinearSolve:
-        """K, by conjugate gradients without a preconditioner."""
-        return self._solve(rhs, tol, None, PLAIN_STEPS, _GRACE)
+        """K, with no preconditioner but the sizes of A's rows."""
+        sizes = row_sizes(self.problem) + self.terms
+        return self._solve(rhs, tol, lambda R: R / sizes, PLAIN_STEPS, _GRACE)
 
     def solve_by_factor(self, rhs: Tensor, tol: float) -> LinearSolve:
-        """K, with a Cholesky factor of P(A − μI)P for μ = λmax(Λ). A must be written out.
+        """K, for an A that is written out."""
+        inverse, is_definite, balance = self._factor
+        K, converged, blocked = self._solve(rhs * is_definite, tol * balance, inverse, PLAIN_STEPS)
+        return LinearSolve(K, converged & is_definite, blocked | ~is_definite)
 
-        That matrix is semidefinite at any local minimum. Its factor is as accurate for a graded A
-        as for any other, and shows a flat direction that the right-hand side would not.
+    @cached_property
+    def _factor(self) -> tuple[Product, Tensor, Tensor]:
+        """The inverse of P(A − μI)P for μ = λmax(Λ), whether it is regular, and its balance.
+
+        That matrix is semidefinite at any local minimum. Its Cholesky factor is as accurate for a
+        graded A as for any other, and shows a flat direction that a right-hand side would not. The
+        balance is how much less its norm may weigh one direction than another.
         """
         stack, W, (_, m, k) = self.problem.operator.entries, self.W, self.W.shape
         assert stack is not None
         top = factorisations.eigvalsh(self.multiplier)[:, -1:, None]
+        # W's own span gets a curvature of the size of the others.
         inside = hermitian(self._rayleigh) - (top + self.terms) * identity(k, W)
         half = torch.baddbmm(self._image, W, inside, alpha=0.5)
         S = stack.per_item(stack.matrices) * self.problem.gain
-        least = self._flat + self._share * diagonal(S).abs()
         S.baddbmm_(torch.cat([half, W], -1), torch.cat([W, half], -1).mH, alpha=-1)
         S.diagonal(dim1=1, dim2=2).sub_(top[:, 0])
         L, info = factorisations.cholesky_ex(S)
-        is_definite = (diagonal(L).square() > least).all(1, True) & (info == 0)[:, None, None]
+        pivots = diagonal(L).square()
+        is_definite = pivots > self._flat + self._share * row_sizes(self.problem)
+        is_definite = is_definite.all(1, True) & (info == 0)[:, None, None]
         L = torch.where(is_definite, L, identity(m, L))
+        least, most = torch.cat([pivots, self.terms], 1).aminmax(dim=1, keepdim=True)
+        balance = torch.where(is_definite, least / most, 1.0).sqrt()
 
-        def divided(R: Tensor) -> Tensor:
+        def inverse(R: Tensor) -> Tensor:
             R = factorisations.solve_triangular(L, R, upper=False)
             return factorisations.solve_triangular(L.mH, R, upper=True)
 
-        inverse = divided
-        if m <= _ROWS_TO_INVERT * k:
-            root = factorisations.solve_triangular(L, identity(m, L).expand_as(L), upper=False)
-            inverse = (root.mH @ root).bmm
-        K, converged, blocked = self._solve(rhs * is_definite, tol, inverse, PLAIN_STEPS)
-        return LinearSolve(K, converged & is_definite, blocked | ~is_definite)
+        if m > _ROWS_TO_INVERT * k:
+            return inverse, is_definite, balance
+        root = factorisations.solve_triangular(L, identity(m, L).expand_as(L), upper=False)
+        return (root.mH @ root).bmm, is_definite, balance
 
     def solve_by_inverse(self, rhs: Tensor, tol: float, deflated: Inverse) -> LinearSolve:
         """K, with a preconditioner for A − λI, which need not be a definite one."""
@@ -171,13 +210,18 @@ class ReducedHessian:
         return LinearSolve(K, converged, blocked)
 
     def _solve(
-        self, rhs: Tensor, tol: float, inverse: Product | None, steps: int, grace: int | None = None
+        self,
+        rhs: Tensor,
+        tol: Tensor | float,
+        inverse: Product,
+        steps: int,
+        grace: int | None = None,
     ) -> LinearSolve:
         def precondition(R: Tensor) -> tuple[Tensor, Tensor]:
             R = self._project(R)
-            return R, R if inverse is None else self._project(inverse(R))
+            return R, self._project(inverse(R))
 
-        tol = max(tol, epsilon(rhs.dtype))
+        tol = tol + epsilon(rhs.dtype)
         K, converged, blocked = conjugate_gradients(
             self._schur, precondition, rhs, tol, steps, self._flat, grace=grace
         )

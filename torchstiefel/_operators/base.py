@@ -132,6 +132,10 @@ class Operator(ABC):
         """The matrices written out, if they are. Then they can be factorised, and read in C++."""
         return None
 
+    def written_out(self, like: Tensor) -> Tensor | None:
+        """The matrices, one or one for each item of `like`, if they can be had and are few."""
+        return None
+
     def written_within(self, complement: Complement, like: Tensor) -> Operator | None:
         """A in the complement's coordinates and the type of `like`, if it pays to write it out."""
         return None

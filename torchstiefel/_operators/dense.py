@@ -104,9 +104,10 @@ class Dense(Operator):
         A = self.stack.matrices.to(like.dtype)
         norms = _usable_as_it_is(A) if allow_sync and A.shape[-1] >= _WORTH_INSPECTING else None
         if norms is None:
-            # The least diagonal entry removes any cI, and unlike the mean it leaves the small
-            # entries of a badly scaled A their digits.
-            shift = diagonal(A).amin(-2, keepdim=True)
+            # The number nearest 0 in the diagonal's range removes any cI, and unlike the mean it
+            # leaves the small entries of a badly scaled A their digits.
+            least, most = diagonal(A).aminmax(dim=-2, keepdim=True)
+            shift = torch.maximum(least, most.clamp(max=0))
             A = torch.add(A * 0.5, A.mH, alpha=0.5)
             A.diagonal(dim1=-2, dim2=-1).sub_(shift[..., 0])
             unit = power_of_two(largest_entry(A))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchstiefel._inputs.arrays import as_tensor, as_tensors
 from torchstiefel._inputs.finite import non_finite, zero_non_finite
 from torchstiefel._inputs.tracking import check_unmapped, is_tracked
-from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two
+from torchstiefel._linalg.algebra import identity, inner, largest_entry, norm, power_of_two
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
 from torchstiefel._operators.base import Accepted, Operator, Product, side_by_side
@@ -20,6 +20,8 @@ from torchstiefel._operators.base import Accepted, Operator, Product, side_by_si
 # A function may hide an inexact solve, so only an asymmetry far above rounding is refused: this
 # share of a typical product, or 10√ε if that is more.
 _ASYMMETRY = 1e-4
+# A function may be another matrix for each item. They are written out up to this many entries.
+_MOST_WRITTEN = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,12 @@ class MatrixFree(Operator):
             padded[items, :, :columns] = block.to(padded.dtype)
             products.append(self.function(padded)[items, :, :columns])
         return torch.cat(products, dim=-1).to(X.dtype)
+
+    def written_out(self, like: Tensor) -> Tensor | None:
+        count, m, _ = like.shape
+        if count * m * m > _MOST_WRITTEN:
+            return None
+        return self @ identity(m, like).expand(count, -1, -1)
 
     def take(self, index: Tensor) -> MatrixFree:
         return replace(self, items=index if self.items is None else self.items[index])

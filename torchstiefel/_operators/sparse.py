@@ -73,6 +73,9 @@ class Sparse(Operator):
         torch.addmm(start, self.matrix, factor, beta=0 if addend is None else weight, out=target)
         return out
 
+    def written_out(self, like: Tensor) -> Tensor:
+        return self.matrix.to_dense()[None]
+
     def rescaled(self, own: Tensor, rows: Tensor) -> Sparse | None:
         row_of, places = self._layout
         if len(places) < self.matrix.shape[0]:

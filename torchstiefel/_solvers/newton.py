@@ -17,7 +17,7 @@ from torchstiefel import _backends
 from torchstiefel._backends.interface import IRREGULAR, PROVEN, REGULAR, Polished
 from torchstiefel._linalg.algebra import indices, inner, norm, pieces, ratio
 from torchstiefel._linalg.precision import epsilon
-from torchstiefel._manifold.certificate import can_factorise, is_proven_at
+from torchstiefel._manifold.certificate import can_factorise
 from torchstiefel._manifold.deflation import Deflated
 from torchstiefel._manifold.low_modes import suits_blocks
 from torchstiefel._manifold.problem import Problem
@@ -35,7 +35,7 @@ NEWTON_STEPS = 8
 # Before a test for optimality the last step is this short, which leaves only rounding in W.
 _GOAL_FOR_A_TEST = 1e-9
 # The adjoint's residual as a share of the promised accuracy. The rest is for its condition.
-ADJOINT_ACCURACY = 3e-3
+ADJOINT_ACCURACY = 1e-2
 
 
 def moved(W: Tensor, v: Tensor) -> Tensor:
@@ -71,10 +71,10 @@ class Newton:
         for index in self._pieces(left):
             hessian = self._hessian(index, W[index])
             Z, Y = hessian.right_hand_side(g[index])
-            # Plain steps never leave the range of a singular Hessian, so they suit it if g does.
-            solvers = self._solvers(index, hessian, then_plainly=True)
             K, is_solved = _first_to_solve(
-                solvers, hessian.eliminated(Z, Y), ADJOINT_ACCURACY * self.problem.accuracy
+                self._solvers(index, hessian),
+                hessian.eliminated(Z, Y),
+                ADJOINT_ACCURACY * self.problem.accuracy,
             )
             v[index] = hessian.completed(K, Y) / hessian.problem.scale
             left[index] = ~(is_solved & hessian.has_regular_turns).view(-1)
@@ -121,10 +121,9 @@ class Newton:
                 break
         is_regular = (is_regular & (length <= NEWTON_MARGIN * self.problem.accuracy)).view(-1)
         outcome = torch.where(is_regular, REGULAR, IRREGULAR)
-        if tests and len(regular := indices(is_regular)):
-            error = torch.where(length > goal, length, forcing * length)[regular]
-            is_proven = is_proven_at(problem.take(regular), W[regular], error)
-            outcome[regular] = torch.where(is_proven, PROVEN, REGULAR)
+        if tests and is_regular.any():
+            error = torch.where(length > goal, length, forcing * length)
+            outcome.masked_fill_(is_regular & self._hessian(index, W).is_global(error), PROVEN)
         G = problem.times(W) - problem.B
         return Polished(
             W=W,
@@ -147,13 +146,10 @@ class Newton:
             share = self.scaled.roundoff
         return ReducedHessian(self.scaled.take(index), W, self.problem.precision, share)
 
-    def _solvers(
-        self, index: Tensor, hessian: ReducedHessian, then_plainly: bool = False
-    ) -> Iterator[Solver]:
+    def _solvers(self, index: Tensor, hessian: ReducedHessian) -> Iterator[Solver]:
         """The ways to solve for K, cheapest first. Each is made only if it is needed."""
         if can_factorise(hessian.problem):
             yield hessian.solve_by_factor
-            yield from [hessian.solve_plainly] * then_plainly
             return
         if not self._deflated:
             yield hessian.solve_plainly

@@ -12,7 +12,6 @@ What is left is not isolated, or nearly so. It is stationary for an input within
 given one, or else loses its status of converged.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -20,9 +19,11 @@ from torch import Tensor
 
 from torchstiefel._backends.interface import PROVEN, REGULAR
 from torchstiefel._backends.polar import polar
-from torchstiefel._linalg.algebra import identity, indices, largest_entry
+from torchstiefel._linalg.algebra import identity, indices, largest_entry, norm
 from torchstiefel._linalg.precision import ROUNDING, epsilon
+from torchstiefel._manifold.certificate import weighted_multiplier
 from torchstiefel._manifold.problem import Problem
+from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
 from torchstiefel._solvers.newton import Newton
 from torchstiefel._solvers.options import Options
@@ -30,6 +31,8 @@ from torchstiefel._solvers.search import Resumed, search
 
 # The tolerance of the second search. Double precision reaches it, with little to spare.
 _DEEP_TOL = 1e-14
+# The promise allows for 100 roundings of the input. A row this much smaller than Λ gets more.
+_HIDDEN = 1e3
 
 
 def verified_search(problem: Problem, options: Options) -> Solution:
@@ -40,7 +43,7 @@ def verified_search(problem: Problem, options: Options) -> Solution:
 def verified(problem: Problem, options: Options, solution: Solution) -> Solution:
     if solution.is_verified or not options.accuracy(problem.precision):
         return solution
-    solution, left = _polished(problem, options, solution, solution.status == Status.CONVERGED)
+    left, _ = _polish(problem, options, solution)
     if not len(left):
         return solution
     steps = solution.iterations[left]
@@ -53,39 +56,56 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
         deep.residual <= options.tolerance(problem.precision)
     )
     deep.status.masked_fill_(is_stationary | is_stalled, int(Status.CONVERGED))
-    deep, _ = _polished(part, options, deep, deep.status == Status.CONVERGED)
+    rest, is_regular = _polish(part, options, deep)
+    if len(rest := rest[~is_regular[rest]]):
+        deep.status[rest[_hides_rows(part.take(rest), deep.W[rest])]] = int(Status.STALLED)
     return solution.continued(left, deep._replace(iterations=deep.iterations - steps))
 
 
-def _polished(
-    problem: Problem, options: Options, solution: Solution, wanted: Tensor
-) -> tuple[Solution, Tensor]:
-    """After the first two remedies. Also gives the items that they have not settled."""
+def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Tensor, Tensor]:
+    """Apply the first two remedies in place.
+
+    Gives the items that they have not settled, and flags for all that they have made exact.
+    """
     # A local solve keeps the sign of det W, which no descent can change.
     is_local = options.restarts == 0 or (options.restarts is None and options.method != "auto")
-    keeps_sign = is_local and not solution.W.is_complex()
-
-    def turned(items: Tensor, W: Tensor) -> Tensor:
-        W = W.to(problem.A.widest(W))
-        overlap = W.mH @ problem.B[items].to(W.dtype)
-        # Where B leaves the turn open, a trace of I keeps the columns near where they were.
-        trace = epsilon(W.dtype) ** 0.75 * largest_entry(overlap) + torch.finfo(W.dtype).tiny
-        return W @ polar(overlap + trace * identity(W.shape[-1], W), keeps_sign)
-
-    left = []
+    doubts = solution.doubt.masked_fill(solution.status != Status.CONVERGED, VERIFIED)
+    left, is_regular = [], torch.zeros_like(doubts, dtype=torch.bool)
     for doubt, needed in ((UNVERIFIED, REGULAR), (UNDECIDED, PROVEN)):
-        items = indices(wanted & (solution.doubt == doubt))
-        starts: list[Callable[[Tensor, Tensor], Tensor]] = [lambda _, W: W, turned]
-        for start in starts:
-            if len(items):
-                W = start(items, solution.W[items])
-                found = Newton(problem.take(items)).polish(W, tests=needed == PROVEN)
-                regular = indices(found.outcome >= REGULAR)
-                for name in ("W", "value", "offset", "residual"):
-                    field = getattr(solution, name)
-                    field[items[regular]] = getattr(found, name)[regular].to(field.dtype)
-                is_settled = found.outcome >= needed
-                solution.doubt[items[is_settled]] = VERIFIED
-                items = items[~is_settled]
+        items = indices(doubts == doubt)
+        for turns in (False, True):
+            if not len(items):
+                break
+            part, W = problem.take(items), solution.W[items]
+            W = _turned(part, W, is_local and not W.is_complex()) if turns else W
+            found = Newton(part).polish(W, tests=needed == PROVEN)
+            regular = indices(found.outcome >= REGULAR)
+            exact, is_settled = items[regular], found.outcome >= needed
+            for name in ("W", "value", "offset", "residual"):
+                field = getattr(solution, name)
+                field[exact] = getattr(found, name)[regular].to(field.dtype)
+            is_regular[exact], solution.doubt[items[is_settled]] = True, VERIFIED
+            items = items[~is_settled]
         left.append(items)
-    return solution, torch.cat(left).sort().values
+    return torch.cat(left).sort().values, is_regular
+
+
+def _turned(problem: Problem, W: Tensor, keeps_sign: bool) -> Tensor:
+    """The basis of W's span that is nearest to B."""
+    W = W.to(problem.A.widest(W))
+    overlap = W.mH @ problem.B.to(W.dtype)
+    # Where B leaves the turn open, a trace of I keeps the columns near where they were.
+    trace = epsilon(W.dtype) ** 0.75 * largest_entry(overlap) + torch.finfo(W.dtype).tiny
+    return W @ polar(overlap + trace * identity(W.shape[-1], W), keeps_sign)
+
+
+def _hides_rows(problem: Problem, W: Tensor) -> Tensor:
+    """Whether the rounding of Λ far exceeds that of several of A's rows.
+
+    Then a curvature that is flat to us need not be flat to the input, as where A has one hugely
+    negative eigenvalue beside small ones.
+    """
+    scaled = ScaledProblem.of(problem.A, problem.B, problem.A.widest(W))
+    multiplier, _ = weighted_multiplier(scaled, W.to(scaled.B.dtype))
+    norms = scaled.column_norms
+    return ((norms > 0) & (_HIDDEN * norms < norm(multiplier))).sum((1, 2)) > 1

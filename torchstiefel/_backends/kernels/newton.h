@@ -12,12 +12,12 @@ class Newton : Scaled<InMemory<Layout>> {
       : Base(a, job, 0, 0), point(a, job.m, job.k), F(a, job.m, job.k), K(a, job.m, job.k),
         SD(a, job.m, job.k), V(a, job.k, job.k), turn(a, job.k, job.k), omega(a, job.k, job.k),
         compliance(a, job.k, job.k), lowered(a, job.k, job.k), diagonal(a, job.m, 1),
-        lengths(a, job.m, 1), strengths(a, job.k), limits(a, job.k), sizes(a, job.k),
-        factor(a, job.m) {}
+        lengths(a, job.m, 1), strengths(a, job.k), noise(a, job.k), limits(a, job.k),
+        sizes(a, job.k), factor(a, job.m) {}
 
   void run(const Job &job, const Items<L> &items) {
     this->load(job, items);
-    for (int i = 0; i < W.rows; ++i) diagonal.set(i, 0, L::held(A.entries.column(i), i));
+    for (int i = 0; i < W.rows; ++i) diagonal.set(i, 0, magnitude(A.entries(i, i)));
     Items<L> wide = items;
     wide.single = false;
     wide.load(W, job.W);
@@ -32,9 +32,10 @@ class Newton : Scaled<InMemory<Layout>> {
   using Base::D, Base::AD, Base::spare, Base::small, Base::skew, Base::old_skew;  // work space
   // All but the last two are in the basis V. `point` is WV, and `lowered` is Λ − μI.
   Matrix<L> point, F, K, SD, V, turn, omega, compliance, lowered, diagonal, lengths;
-  List<L> strengths, limits, sizes;
+  List<L> strengths, noise, limits, sizes;
   Triangular<L> factor;
   Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
+  Vec balance;      // how much less the preconditioner's norm may weigh one direction than another
 
   void polish(const Job &job, const Items<L> &items, const Items<L> &wide) {
     const Real forcing = sqrt(job.goal);
@@ -42,7 +43,7 @@ class Newton : Scaled<InMemory<Layout>> {
     Vec length = L::splat(2 * LONGEST_NEWTON_STEP);
     for (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
       const Mask is_definite = linearise(job);
-      const Mask is_solved = solve(forcing, running & is_definite);
+      const Mask is_solved = solve(L::splat(forcing), running & is_definite);
       subtract_product(K, K, point, omega);
       const Vec before = length;
       length = choose(running, norm(K), length);
@@ -63,12 +64,8 @@ class Newton : Scaled<InMemory<Layout>> {
 
     Mask is_proven{};
     if (job.tests && any(is_regular)) {
-      const Vec error = choose(length > job.goal, length, forcing * length);
-      measure_terms();
-      const Vec slack = (SLACK_RESIDUALS * error + NOISE * W.columns) * terms, mu = this->lift();
-      A.subtract_outer(spare, W);
-      add_identity(A.entries, -mu);
-      is_proven = this->is_definite(slack);
+      is_proven = linearise(job);
+      is_proven &= is_global(choose(length > job.goal, length, forcing * length));
     }
     const Vec outcome = choose(is_proven, L::splat(PROVEN), L::splat(REGULAR));
     items.write(job.outcome, choose(is_regular, outcome, L::splat(IRREGULAR)));
@@ -86,7 +83,7 @@ class Newton : Scaled<InMemory<Layout>> {
     subtract_product(R, R, point, small);
     multiply(small, skew, V);
     overlap(turn, V, small);
-    is_regular = solve(ADJOINT_ACCURACY * job.accuracy, is_regular);
+    is_regular = solve(larger(ADJOINT_ACCURACY * job.accuracy * balance, L::splat(EPSILON)), is_regular);
 
     transpose(small, V);
     multiply(D, K, small);
@@ -99,10 +96,18 @@ class Newton : Scaled<InMemory<Layout>> {
     items.write(job.outcome, choose(is_regular, L::splat(REGULAR), L::splat(IRREGULAR)));
   }
 
-  void measure_terms() {
-    row_squares(lengths, W);
-    overlap(small, W, B);
-    terms = inner(lengths, diagonal) + norm(multiplier) + norm(small) + EPSILON * EPSILON;
+  // The test for optimality, for a W with this error.
+  Mask is_global(Vec error) {
+    assign(D, F);
+    factor.solve(A.entries, D);
+    overlap(small, F, D);
+    scale(small, L::splat(-1));
+    for (int j = 0; j < W.columns; ++j) {
+      const Vec moved = terms * column_square(D, j) + root(column_square(F, j));
+      const Vec slack = (SLACK_RESIDUALS * error + NOISE) * moved + noise[j] + Limits<Real>::tiny;
+      small.set(j, j, small(j, j) + strengths[j] + slack);
+    }
+    return cholesky(small);
   }
 
   // Prepares to solve at W, with the two parts of the residual in R and `turn`. The preconditioner
@@ -110,7 +115,9 @@ class Newton : Scaled<InMemory<Layout>> {
   Mask linearise(const Job &job) {
     const int k = W.columns;
     const Real share = EPSILON / (NEWTON_MARGIN * job.accuracy);
-    measure_terms();
+    row_squares(lengths, W);
+    overlap(small, W, B);
+    terms = inner(lengths, diagonal) + norm(multiplier) + norm(small) + EPSILON * EPSILON;
     scale(small, 1 / power_of_two<L>(largest(small), 4 * Limits<double>::tiny));
     clear(V);
     add_identity(V, L::splat(1));
@@ -123,7 +130,7 @@ class Newton : Scaled<InMemory<Layout>> {
     overlap(omega, point, AD);
     subtract_product(AD, AD, point, omega);
     add(R, AD, L::splat(-1), F);
-    flat = share * terms + SLACK_RESIDUALS * norm(R);
+    flat = share * terms + (job.g ? SLACK_RESIDUALS * norm(R) : Vec{});
     for (int j = 0; j < k; ++j) strengths[j] = turn(j, j);
     add(lowered, omega, L::splat(-1), turn);
     symmetrise(lowered, small);
@@ -142,8 +149,13 @@ class Newton : Scaled<InMemory<Layout>> {
     A.subtract_outer(D, point);
     add_identity(A.entries, -mu);
     is_regular &= factor.factorise(A.entries);
-    for (int i = 0; i < W.rows; ++i)
-      is_regular &= factor.inverse[i] * factor.inverse[i] * (flat + share * diagonal(i, 0)) < 1;
+    Vec least = terms, most = terms;
+    for (int i = 0; i < W.rows; ++i) {
+      const Vec pivot = 1 / (factor.inverse[i] * factor.inverse[i]);
+      is_regular &= pivot > flat + share * diagonal(i, 0);
+      least = smaller(least, pivot), most = larger(most, pivot);
+    }
+    balance = root(least / most);
     return is_regular;
   }
 
@@ -161,8 +173,8 @@ class Newton : Scaled<InMemory<Layout>> {
         own += square * spare.column(j)[i];
         for (int l = 0; l < k; ++l) whole += square * D.column(l)[i];
       }
-      limits[j] = unit * (job.rank_tolerance * root(L::total(own)) +
-                          DOUBLE_RANK_ERRORS * EPSILON * root(L::total(whole)));
+      noise[j] = unit * (DOUBLE_RANK_ERRORS * EPSILON) * root(L::total(whole));
+      limits[j] = unit * job.rank_tolerance * root(L::total(own)) + noise[j];
       sizes[j] = unit * root(dot<L>(lengths.data, spare.column(j), lengths.height));
     }
     Mask is_regular = !Mask{};
@@ -187,7 +199,7 @@ class Newton : Scaled<InMemory<Layout>> {
 
   // Sets K, and `omega` to −Ω, for the right-hand side in R and `turn`. Gives the items solved.
   // The preconditioner's product with a direction follows from the recurrence, in SD.
-  Mask solve(Real tolerance, Mask is_regular) {
+  Mask solve(Vec tolerance, Mask is_regular) {
     assign(omega, turn);
     solve_turn(omega);
     subtract_product(R, R, F, omega);

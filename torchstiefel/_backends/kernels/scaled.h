@@ -15,8 +15,12 @@ struct Scaled : Descent<Space> {
   INLINED void load(const Problems &job, const Items<L> &items) {
     items.load_symmetric(A.entries, job.A, job.owners);
     items.load(B, job.B, job.items);
-    shift = A.entries(0, 0);
-    ROLLED (int i = 1; i < W.rows; ++i) shift = smaller(shift, A.entries(i, i));
+    Vec least = A.entries(0, 0), most = least;
+    ROLLED (int i = 1; i < W.rows; ++i) {
+      const Vec entry = A.entries(i, i);
+      least = smaller(least, entry), most = larger(most, entry);
+    }
+    shift = larger(least, smaller(most, Vec{}));
     add_identity(A.entries, -shift);
     unit = power_of_two<L>(larger(largest(A.entries), largest(B)), 4 * Limits<Real>::tiny);
     scale(A.entries, 1 / unit);
