@@ -61,7 +61,7 @@ def with_derivatives(
 
     def of_qpsm(order: int, A: Tensor, B: Tensor) -> list[Tensor]:
         at, known = zero_non_finite(W).to(working_dtype(W.dtype)), (A.detach(), B.detach())
-        at = located(_MINIMUM, at, *known) if order else at
+        at = located(_MINIMUM, at, *known)
         point = Point(at, _RESPONSE, (at, *known))
         return quadratic.changes(point, invalid, order, quadratic.dense_product(A, invalid), B)
 

@@ -1,6 +1,7 @@
 """A call of `solve_qpsm` that runs at once: solve, report, and attach derivatives."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -70,10 +71,12 @@ def _in_matrices(problem: Problem, tracked: Tracked, W: Tensor, values: list[Ten
 
     def changes(order: int, B: Tensor, A: Tensor | None = None) -> list[Tensor]:
         product = constant if A is None else quadratic.dense_product(A, invalid)
-        at = located(response.locate, problem.shaped(W)) if order else problem.shaped(W)
+        at = located(response.locate, problem.shaped(W))
         return quadratic.changes(Point(at, response), invalid, order, product, problem.shaped(B))
 
-    return attach(values, changes, [tracked.B] if tracked.A is None else [tracked.B, tracked.A])
+    data = [tracked.B] if tracked.A is None else [tracked.B, tracked.A]
+    quick = partial(quadratic.gradients, response, W.to(problem.B.dtype))
+    return attach(values, changes, data, quick if invalid is None else None)
 
 
 def _to_first_order(problem: Problem, tracked: Tracked, W: Tensor) -> list[Tensor]:

@@ -10,8 +10,7 @@ from torchstiefel._autodiff.implicit import check_not_batched
 from torchstiefel._inputs.tracking import has_tangent, is_tracked, under_torch_func
 from torchstiefel._linalg.precision import full_precision
 
-# (order, *data) ↦ for each value, zeros that have its derivatives up to that order. The values
-# begin with W and the objective, and order 0 asks for the first derivative of the objective alone.
+# (order, *data) ↦ for each value, zeros that have its derivatives up to that order.
 Changes = Callable[..., Sequence[Tensor]]
 # (data, the values' gradients, which of the data want one) ↦ the data's gradients, or None.
 Quick = Callable[[Sequence[Tensor], Sequence[Any], Sequence[bool]], Sequence[Any] | None]
@@ -93,10 +92,9 @@ class _Deferred(torch.autograd.Function):
         with torch.inference_mode(False), torch.enable_grad(), full_precision(data[0].device):
             # Views, so that autograd keeps the data apart even if one was made from another.
             data = [X.view_as(X) for X in data]
-            if goes_on:
-                zeros: Sequence[Tensor] = _limited(ctx.changes, _AUTOGRAD_ORDER, data)
-            else:
-                zeros = ctx.changes(int(len(present) > 1 or given[1] is None), *data)
+            zeros = (
+                _limited(ctx.changes, _AUTOGRAD_ORDER, data) if goes_on else ctx.changes(1, *data)
+            )
             outputs = [X.to(g.dtype) for X, g in zip(zeros, given, strict=True) if g is not None]
             inputs = [X for X, is_wanted in zip(data, wanted, strict=True) if is_wanted]
             found = list(

@@ -57,7 +57,7 @@ def changes(point: Point, evaluate: Evaluate, order: int) -> tuple[Tensor, Tenso
         return moved(point.W, _Response.apply(g, point.respond, True, *point.constants))
 
     W = point.W
-    if order <= 1:  # by the envelope theorem, the objective need not follow W
+    if order == 1:  # by the envelope theorem, the objective need not follow W
         value, G, turn = evaluate(W)
         return step(G, turn), zero_valued(value)
     for _ in range(order):

@@ -1,11 +1,13 @@
 """The derivatives of a QPSM's solution in A and B."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
 from torchstiefel._autodiff import implicit
 from torchstiefel._autodiff.implicit import Point
+from torchstiefel._autodiff.response import Remembered
 from torchstiefel._inputs.finite import zero_non_finite
 from torchstiefel._linalg.algebra import inner
 from torchstiefel._linalg.precision import widest_dtype
@@ -38,6 +40,32 @@ def changes(
     B = (B if invalid is None else zero_non_finite(B)).to(point.W.dtype)
     W, value = implicit.changes(point, lambda W: evaluated(product, B, W), order)
     return without(invalid, W, value[..., 0, 0])
+
+
+def gradients(
+    response: Remembered, W: Tensor, data: Sequence[Tensor], given: Sequence[Any], wanted: Any
+) -> list[Tensor | None] | None:
+    """An ordinary backward without a graph, if a back end has W's part and each item its own A.
+
+    By the envelope theorem the objective's part needs no solve, and no more of W than its digits.
+    """
+    (_, *rest), (g, g_value) = data, given
+    is_shared = any(A.shape[:-2].numel() != len(W) for A in rest)
+    if is_shared and (g is not None or rest[0].shape[:-2].numel() != 1):
+        return None
+    g_A = g_B = None
+    if g is not None:
+        if (found := response.gradients(g.reshape(W.shape), bool(rest))) is None:
+            return None
+        g_A, g_B = found
+    if g_value is not None:
+        own = g_value.reshape(-1, 1, 1).to(W.real.dtype) * W
+        g_B = -2 * own if g_B is None else g_B - 2 * own
+        if is_shared:
+            own, W = (X.movedim(1, 0).flatten(1) for X in (own, W))
+        if rest:
+            g_A = own @ W.mH if g_A is None else g_A.baddbmm_(own, W.mH)
+    return [X if X is None else X.view(Y.shape) for X, Y in zip((g_B, g_A), data, strict=False)]
 
 
 def without(invalid: Tensor | None, *zeros: Tensor) -> list[Tensor]:

@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstiefel import _backends
 from torchstiefel._inputs.tracking import check_unmapped
 from torchstiefel._linalg.algebra import largest_entry
 from torchstiefel._linalg.precision import epsilon, full_precision
-from torchstiefel._linalg.pseudo_random import pseudo_random_like
+from torchstiefel._linalg.pseudo_random import pseudo_random, pseudo_random_like
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._operators import Product
 from torchstiefel._solvers.minimum import Minimum
+from torchstiefel._solvers.newton import NEWTON_MARGIN
 
 # Two products with the same A may differ by this many rounding errors, as on a GPU.
 _REPEAT_ERRORS = 256
@@ -73,22 +75,37 @@ class Remembered(Response):
 
     def __call__(self, g: Tensor) -> Tensor:
         with full_precision(g.device):
-            change = largest_entry(_fingerprint(self._problem) - self._fingerprint)
-            allowed = _REPEAT_ERRORS * epsilon(change.dtype) * largest_entry(self._fingerprint)
-            if (change > allowed).any():
-                raise RuntimeError(
-                    "A or B has changed since the solve, so its gradient would be wrong. Pass a "
-                    "clone, or bind what a function closes over, as in lambda W, A=A: A @ W"
-                )
+            self._check_unchanged()
             return super().__call__(g)
+
+    def gradients(self, g: Tensor, wants_a: bool) -> tuple[Tensor | None, Tensor] | None:
+        """As `Backend.gradients`, if a back end has them."""
+        problem, backend = self._problem, _backends.for_descent(self._problem)
+        if backend is None or problem.complement is not None or not len(g):
+            return None
+        self._check_unchanged()
+        return backend.gradients(problem, self._W, g, NEWTON_MARGIN * problem.accuracy, wants_a)
+
+    def _check_unchanged(self) -> None:
+        change = largest_entry(_fingerprint(self._problem) - self._fingerprint)
+        allowed = _REPEAT_ERRORS * epsilon(change.dtype) * largest_entry(self._fingerprint)
+        if (change > allowed).any():
+            raise RuntimeError(
+                "A or B has changed since the solve, so its gradient would be wrong. Pass a "
+                "clone, or bind what a function closes over, as in lambda W, A=A: A @ W"
+            )
 
 
 def _fingerprint(problem: Problem) -> Tensor:
     """A and B are the caller's own, or even a function, so autograd cannot see them change."""
-    probe = pseudo_random_like(problem.B[..., :1], draw=107)
-    if len(probe) == 0:
-        return probe
-    return torch.cat([problem.A @ probe, problem.B], dim=-1)
+    B, stack = problem.B, problem.A.entries
+    if len(B) == 0:
+        return B
+    if stack is None:
+        return torch.cat([problem.A @ pseudo_random_like(B[..., :1], draw=107), B], dim=-1)
+    # One product for all items is much faster than one for each.
+    image = stack.matrices @ pseudo_random(B.shape[1], 1, B, draw=107)[0]
+    return torch.cat([stack.per_item(image).expand(len(B), -1, -1), B], dim=-1)
 
 
 def unwrapped(value: Any) -> Any:

@@ -136,6 +136,21 @@ class FusedBackend(Backend):
 
         return self.attempt(Call.of("newton", problem.B), use)
 
+    def gradients(
+        self, problem: Problem, W: Tensor, g: Tensor, goal: float, wants_a: bool
+    ) -> tuple[Tensor | None, Tensor] | None:
+        def use(run: Run) -> tuple[Tensor | None, Tensor] | None:
+            B, (count, m, _) = problem.B, W.shape
+            g_A, g_B = B.new_empty(count, m, m) if wants_a else None, B.new_empty(B.shape)
+            outcome = B.new_empty(count, dtype=torch.int64)
+            arguments = _newton_job(
+                problem, W=W.double(), g=g.double(), goal=goal, outcome=outcome, g_A=g_A, g_B=g_B
+            )
+            run("newton", arguments)
+            return None if (outcome == IRREGULAR).any() else (g_A, g_B)
+
+        return self.attempt(Call.of("newton", problem.B), use)
+
     def certify(
         self, problem: Problem, W: Tensor, source: Tensor, tolerance: float
     ) -> tuple[Tensor, Tensor] | None:
@@ -292,12 +307,12 @@ def _problems(problem: Problem, items: Tensor | None = None) -> dict[str, Tensor
     return {"A": stack.matrices, "B": B, "owners": owners, "items": items}
 
 
-def _newton_job(problem: Problem, **fields: Any) -> Job:
-    unused = dict.fromkeys(("g", "g_turn", "result_turn", "value", "offset", "residual"))
+def _newton_job(problem: Problem, goal: float = 0.0, tests: bool = False, **given: Tensor | None) -> Job:
+    arrays = ("g", "g_turn", "result", "value", "offset", "residual", "result_turn", "g_A", "g_B")
     return job(
-        "NewtonJob", problem.B, accuracy=problem.accuracy, **_problems(problem),
-        rank_tolerance=rank_tolerance(problem.precision),
-        **{"goal": 0.0, "tests": False, **unused, **fields},
+        "NewtonJob", problem.B, accuracy=problem.accuracy, goal=goal, tests=tests,
+        rank_tolerance=rank_tolerance(problem.precision), **_problems(problem),
+        **dict.fromkeys(arrays) | given,
     )  # fmt: skip
 
 

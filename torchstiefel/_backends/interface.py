@@ -75,7 +75,7 @@ class Backend(ABC):
 
     @abstractmethod
     def supports_descent(self, problem: Problem) -> bool:
-        """Whether to offer it this problem, whose A has `entries`, for the next five jobs."""
+        """Whether to offer it this problem, whose A has `entries`, for the next six jobs."""
 
     @abstractmethod
     def descend(
@@ -100,6 +100,15 @@ class Backend(ABC):
 
     def solve_adjoint(self, problem: Problem, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor] | None:
         """As `Newton.solve` in _solvers/newton.py."""
+        return None
+
+    def gradients(
+        self, problem: Problem, W: Tensor, g: Tensor, goal: float, wants_a: bool
+    ) -> tuple[Tensor | None, Tensor] | None:
+        """Those two in turn, and each item's gradients for A and B from the gradient g for W.
+
+        None unless every item is regular.
+        """
         return None
 
     def certify(

@@ -49,10 +49,13 @@ def changes(answer: Answer, rows: Rows, order: int) -> list[Tensor]:
     if scale is not None:
         scale = zero_non_finite(scale).to(W.real.dtype)[..., None, None]
     unit = torch.where(x.unit > torch.finfo(x.unit.dtype).tiny * 8, x.unit, 1.0)
+    fixed = x, y
     if family.centred:
         x, y = _following_the_means(rows, x, y)
+    # Deviations sum to zero, so to first order only the bias feels the means move.
+    sides = fixed if order == 1 else (x, y)
     point, scale = _point(answer, rows, W, scale, unit)
-    evaluate = partial(_evaluated, rows, x, y, unit, scale, answer.is_closed)
+    evaluate = partial(_evaluated, rows, *sides, unit, scale, answer.is_closed)
     change, error = implicit.changes(point, evaluate, order)
 
     Z, growth = point.W + change, []

@@ -21,7 +21,7 @@ from torchstiefel._solvers.options import Options
 # B may exceed A by the type's largest number to this power, which leaves room to square it.
 _HEADROOM = 0.4
 # The shares of the squared error, and of Y's variance, that the rounding of XᴴX may come to.
-_OF_ERROR, _OF_VARIANCE = 1e-6, 1e-8
+_OF_ERROR, _OF_VARIANCE = 1e-6, 1e-7
 # With every eigenvalue above this share of the trace, that rounding does only second-order damage.
 ENOUGH_CURVATURE = 1e-9
 

@@ -24,6 +24,7 @@ from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import graded_eigh, hermitian, indices, inner, norm, pieces
 from torchstiefel._linalg.lanczos import RitzPair, eigenvector, lowest_eigenvalue
 from torchstiefel._linalg.precision import ROUNDING, epsilon
+from torchstiefel._manifold.graded import weighted_split
 from torchstiefel._manifold.low_modes import Modes, low_modes, suits_blocks
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
@@ -50,8 +51,6 @@ GRID_POINTS, GRID_RATIO = 12, 0.125
 SAME_BASIN = 1e-2
 # An estimated proof counts if its rounding is within this factor of the slack that W calls for.
 _MOST_BLUR = 1e4
-# The least weight of a row beside another. A Cholesky factor then exists, and keeps six digits.
-_LEAST_WEIGHT = 1e-10
 
 
 class Bound(NamedTuple):
@@ -228,43 +227,15 @@ def _exceeds(curvature: _Curvature, level: Tensor) -> Tensor:
 
 def is_proven_at(problem: ScaledProblem, W: Tensor, slack: Tensor | None = None) -> Tensor:
     """The test at a polished W, with this slack or as little as its residual calls for."""
-    multiplier, error = weighted_multiplier(problem, W)
-    curvature = _Curvature.at(problem, W, 0 * error, multiplier)
-    slack = error if slack is None else slack
+    fitted = weighted_split(problem, W)
+    curvature = _Curvature.at(problem, W, fitted.residual, fitted.multiplier)
+    slack = SLACK_RESIDUALS * fitted.error if slack is None else slack
     passes = _exceeds(curvature, -slack)
     if can_factorise(problem):
         return passes
     # An estimate is blurred by the largest row of A, which may hide all that W lives in.
     is_sharp = curvature.eigenvalue_error <= _MOST_BLUR * slack
     return passes & (is_sharp | (problem.floor - curvature.top >= -slack)).view(-1)
-
-
-def weighted_multiplier(problem: ScaledProblem, W: Tensor) -> tuple[Tensor, Tensor]:
-    """Λ, and the error of the curvatures that are made with it.
-
-    At a stationary point every row of AW − B = WΛ gives Λ. Where A is graded, the rows in which it
-    is huge hold little but rounding, so Λ is fitted with less weight on those.
-    """
-    G, eps = problem.times(W) - problem.B, epsilon(W.dtype)
-    R, multiplier, _ = split(W, G)
-    terms = problem.rounding_scale(W, multiplier)
-    if problem.operator.entries is not None:
-        sizes = row_sizes(problem)
-        low = sizes.kthvalue(W.shape[-1], dim=1, keepdim=True).values + norm(multiplier)
-        low = low + _LEAST_WEIGHT * sizes.amax(1, keepdim=True)
-        weights = (low / (low + sizes)).nan_to_num(1.0)
-        root = whitener(W.mH @ (weights * W))
-        multiplier = hermitian(root @ (root.mH @ (W.mH @ (weights * G))))
-        R = weights * (G - W @ multiplier)
-        terms = norm(weights * sizes * W) + norm(weights * problem.B) + norm(multiplier)
-    return multiplier, SLACK_RESIDUALS * norm(R) + ROUNDING * eps * terms + eps**2
-
-
-def row_sizes(problem: ScaledProblem) -> Tensor:
-    """The magnitude of A's diagonal, or of its columns where it is not written out."""
-    if problem.operator.entries is None:
-        return problem.column_norms
-    return problem.operator.diagonal(problem.B).abs() * problem.gain
 
 
 def can_factorise(problem: ScaledProblem) -> bool:

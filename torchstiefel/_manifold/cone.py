@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torchstiefel._linalg.algebra import hermitian, identity, norm
 from torchstiefel._linalg.precision import ROUNDING, epsilon
+from torchstiefel._manifold.graded import LEAST_ROW_WEIGHT
 from torchstiefel._manifold.stiefel import whitener
 from torchstiefel._operators import Operator
 
-# The least weight of a row. A Cholesky factor then exists, and keeps six digits.
-_LEAST_WEIGHT = 1e-10
 
 
 class Outward(NamedTuple):
@@ -33,7 +32,7 @@ def outward(A: Operator, B: Tensor, W: Tensor) -> Outward:
     G = AW - B
     if A.entries is not None:
         values = A.diagonal(B)
-        shift = norm(hermitian(W.mH @ G)) + _LEAST_WEIGHT * values.amax(-2, keepdim=True)
+        shift = norm(hermitian(W.mH @ G)) + LEAST_ROW_WEIGHT * values.amax(-2, keepdim=True)
         D = W * (shift / (values + shift)).nan_to_num(1.0)
         root = whitener(hermitian(W.mH @ D))
         D = D @ (root @ root.mH)

@@ -36,12 +36,8 @@ from torchstiefel._linalg.algebra import (
 from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_gradients
 from torchstiefel._linalg.polar_derivative import rank_tolerance
 from torchstiefel._linalg.precision import ROUNDING, epsilon
-from torchstiefel._manifold.certificate import (
-    SLACK_RESIDUALS,
-    can_factorise,
-    is_proven_at,
-    row_sizes,
-)
+from torchstiefel._manifold.certificate import SLACK_RESIDUALS, can_factorise, is_proven_at
+from torchstiefel._manifold.graded import row_sizes
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._operators import Inverse, Product
 
@@ -54,7 +50,7 @@ _PRECONDITIONED_STEPS = 500
 # The true residual may be this many times the preconditioned one, which weighs it differently.
 CONFIRMATION = 1e3
 # With up to this many rows for each column, the products of a solve repay inverting the factor.
-_ROWS_TO_INVERT = 32
+ROWS_TO_INVERT = 16
 
 
 class Turns:
@@ -190,7 +186,7 @@ class ReducedHessian:
             R = factorisations.solve_triangular(L, R, upper=False)
             return factorisations.solve_triangular(L.mH, R, upper=True)
 
-        if m > _ROWS_TO_INVERT * k:
+        if m > ROWS_TO_INVERT * k:
             return inverse, is_definite, balance
         root = factorisations.solve_triangular(L, identity(m, L).expand_as(L), upper=False)
         return (root.mH @ root).bmm, is_definite, balance

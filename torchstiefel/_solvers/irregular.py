@@ -15,7 +15,7 @@ from torch import Tensor
 from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two
 from torchstiefel._linalg.conjugate_gradients import LinearSolve
 from torchstiefel._linalg.precision import epsilon
-from torchstiefel._manifold.certificate import SLACK_RESIDUALS, weighted_multiplier
+from torchstiefel._manifold.graded import weighted_split
 from torchstiefel._manifold.hessian import Model
 from torchstiefel._manifold.reduced_hessian import CONFIRMATION, Turns
 from torchstiefel._manifold.scaled import ScaledProblem
@@ -33,12 +33,6 @@ _STIFFENING = 4 * _FLAT_ERRORS
 # δ is this many times the value at which an error in the curvature would show, and at least this
 # share of the spread of Λ, where the damped solves still converge.
 _FILTER_MARGIN, _FILTER_FLOOR = 10, 1e-8
-
-
-def is_at_rounding(problem: ScaledProblem, W: Tensor) -> Tensor:
-    """Whether the residual is no more than the rounding of its largest terms."""
-    R, multiplier, _ = split(W, problem.times(W) - problem.B)
-    return norm(R) <= STUCK_MARGIN * epsilon(W.dtype) * problem.rounding_scale(W, multiplier)
 
 
 def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
@@ -74,8 +68,9 @@ class _System:
         turns = Turns(problem.B, W, precision)
         self.null = turns.V @ (turns.null * turns.V.mH)
         self.G = problem.times(W) - problem.B
-        self.multiplier, slack = weighted_multiplier(problem, W)
-        self.error, self.width = slack / SLACK_RESIDUALS, spread(self.multiplier)
+        fitted = weighted_split(problem, W)
+        self.multiplier, self.error = fitted.multiplier, fitted.error
+        self.width = spread(self.multiplier)
 
     def solve(self, g: Tensor) -> tuple[Tensor, Tensor]:
         problem, error, width = self.problem, self.error, self.width

@@ -10,6 +10,7 @@ from torchstiefel._backends.interface import IRREGULAR, PROVEN
 from torchstiefel._inputs.warn import warn
 from torchstiefel._linalg.algebra import diagonal, indices, inner, largest_entry, norm, pieces
 from torchstiefel._linalg.precision import epsilon
+from torchstiefel._manifold import graded
 from torchstiefel._manifold.certificate import SAME_BASIN, is_proven_at
 from torchstiefel._manifold.cone import outward
 from torchstiefel._manifold.hessian import entries_per_item
@@ -41,8 +42,8 @@ class Minimum:
         W, is_proven = found.W, found.outcome == PROVEN
         for index in self._pieces(found.outcome == IRREGULAR):
             part, start = self._newton.scaled.take(index), retract(given[index])
-            is_graded = self.problem.graded is not None
-            if is_graded or not irregular.is_at_rounding(part, start).all():
+            is_graded = self.problem.graded is not None or bool(graded.is_graded(part).any())
+            if is_graded or not graded.is_at_rounding(part, start, 2 * part.roundoff).all():
                 start = irregular.polished(next(self._models(index)), start, is_graded)
             W[index] = start
             if tests:

@@ -20,19 +20,20 @@ from torch import Tensor
 from torchstiefel._backends.interface import PROVEN, REGULAR
 from torchstiefel._backends.polar import polar
 from torchstiefel._linalg.algebra import identity, indices, largest_entry, norm
-from torchstiefel._linalg.precision import ROUNDING, epsilon
-from torchstiefel._manifold.certificate import weighted_multiplier
+from torchstiefel._linalg.precision import epsilon
+from torchstiefel._manifold import graded
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
 from torchstiefel._solvers.newton import Newton
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
+from torchstiefel._solvers.trust_region import STUCK_MARGIN
 
 # The tolerance of the second search. Double precision reaches it, with little to spare.
 _DEEP_TOL = 1e-14
-# The promise allows for 100 roundings of the input. A row this much smaller than Λ gets more.
-_HIDDEN = 1e3
+# A W that is rounded to the type of B leaves a residual of less than this many of its roundings.
+_INPUT_ERRORS = 2
 
 
 def verified_search(problem: Problem, options: Options) -> Solution:
@@ -43,23 +44,45 @@ def verified_search(problem: Problem, options: Options) -> Solution:
 def verified(problem: Problem, options: Options, solution: Solution) -> Solution:
     if solution.is_verified or not options.accuracy(problem.precision):
         return solution
-    left, _ = _polish(problem, options, solution)
+    left, is_exact = _polish(problem, options, solution)
     if not len(left):
         return solution
-    steps = solution.iterations[left]
-    part = replace(problem.take(left), init=solution.W[left])
-    resumed = Resumed(steps, solution.doubt[left] == UNVERIFIED)
-    deep = search(part, replace(options, tol=_DEEP_TOL, alpha=None), resumed)
-    # A search that rounding has ended has done all that can be done.
-    is_stationary = deep.residual <= ROUNDING * epsilon(problem.B.dtype)
-    is_stalled = (deep.status == Status.STALLED) & (
-        deep.residual <= options.tolerance(problem.precision)
-    )
-    deep.status.masked_fill_(is_stationary | is_stalled, int(Status.CONVERGED))
-    rest, is_regular = _polish(part, options, deep)
-    if len(rest := rest[~is_regular[rest]]):
-        deep.status[rest[_hides_rows(part.take(rest), deep.W[rest])]] = int(Status.STALLED)
-    return solution.continued(left, deep._replace(iterations=deep.iterations - steps))
+    # An exact W that is left has failed the test for optimality, which calls for restarts.
+    part, again = problem.take(left), is_exact[left]
+    scaled = ScaledProblem.of(part.A, part.B, part.A.widest(part.B))
+    again = indices(again | ~_is_at_rounding(part, scaled, solution.W[left]))
+    if len(again):
+        items = left[again]
+        deep, is_exact[items] = _searched_again(part.take(again), options, solution.take(items), graded.is_graded(scaled)[again])
+        solution = solution.continued(items, deep)
+
+    W, status = solution.W[left], solution.status[left]
+    is_sound = _is_at_rounding(part, scaled, W) & ~graded.hides_rows(scaled, W.to(scaled.B.dtype)).view(-1)
+    status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
+    solution.status[left] = status.masked_fill_(is_exact[left] | is_sound, int(Status.CONVERGED))
+    return solution
+
+
+def _is_at_rounding(problem: Problem, scaled: ScaledProblem, W: Tensor) -> Tensor:
+    share = _INPUT_ERRORS * epsilon(problem.B.dtype) + STUCK_MARGIN * scaled.roundoff
+    return graded.is_at_rounding(scaled, W.to(scaled.B.dtype), share).view(-1)
+
+
+def _searched_again(
+    problem: Problem, options: Options, start: Solution, is_graded: Tensor
+) -> tuple[Solution, Tensor]:
+    """The third remedy. Also gives flags for the items that it has made exact."""
+    problem = replace(problem, init=start.W)
+    if problem.graded is None and is_graded.any():
+        problem = replace(problem, graded=is_graded.view(-1))
+    # Items that failed the test outright have had their restarts.
+    resumed = Resumed(start.iterations, start.doubt == UNVERIFIED)
+    deep = search(problem, replace(options, tol=_DEEP_TOL, alpha=None), resumed)
+    status = deep.status.clone()
+    deep.status.masked_fill_(deep.residual <= options.tolerance(problem.precision), int(Status.CONVERGED))
+    _, is_exact = _polish(problem, options, deep)
+    is_exact |= deep.doubt == VERIFIED
+    return deep._replace(status=status, iterations=deep.iterations - start.iterations), is_exact
 
 
 def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Tensor, Tensor]:
@@ -99,13 +122,3 @@ def _turned(problem: Problem, W: Tensor, keeps_sign: bool) -> Tensor:
     return W @ polar(overlap + trace * identity(W.shape[-1], W), keeps_sign)
 
 
-def _hides_rows(problem: Problem, W: Tensor) -> Tensor:
-    """Whether the rounding of Λ far exceeds that of several of A's rows.
-
-    Then a curvature that is flat to us need not be flat to the input, as where A has one hugely
-    negative eigenvalue beside small ones.
-    """
-    scaled = ScaledProblem.of(problem.A, problem.B, problem.A.widest(W))
-    multiplier, _ = weighted_multiplier(scaled, W.to(scaled.B.dtype))
-    norms = scaled.column_norms
-    return ((norms > 0) & (_HIDDEN * norms < norm(multiplier))).sum((1, 2)) > 1

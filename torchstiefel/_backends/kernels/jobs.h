@@ -34,14 +34,16 @@ struct DescendJob : Problems {
   int64_t *iterations, *status, *doubt;
 };
 
-// With g and g_turn, the adjoint at W goes to `result` and `result_turn`. Without them W is
-// polished into `result`, until a step is no longer than `goal`, and the last three describe it.
+// With a `goal`, W is polished until a step is no longer than that. With a g, the adjoint is then
+// found. g_turn is its second part, or null for Wᵀg. Outputs that are not wanted are null.
 struct NewtonJob : Problems {
   const double *W, *g, *g_turn;
   double accuracy, rank_tolerance, goal;
   int64_t tests;  // whether to test the polished W for optimality
   int64_t *outcome;
-  double *result, *result_turn, *value, *offset, *residual;
+  double *result, *value, *offset, *residual;  // without a g: the polished W, and its figures
+  double *result_turn;                         // with a g: K in `result`, and Ω in this
+  void *g_A, *g_B;                             // or the gradients that those make
 };
 
 struct CertificateJob : Problems {

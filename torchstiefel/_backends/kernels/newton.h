@@ -22,8 +22,24 @@ class Newton : Scaled<InMemory<Layout>> {
     wide.single = false;
     wide.load(W, job.W);
     this->refresh(!Mask{});
-    if (job.g) solve_adjoint(job, wide);
-    else polish(job, items, wide);
+    Mask is_regular = items.present();
+    if (job.goal > 0) is_regular = polish(job, items);
+    Vec outcome = L::splat(REGULAR);
+    if (job.g) {
+      is_regular = solve_adjoint(job, wide, is_regular);
+    } else {
+      wide.store(W, job.result);
+      items.write(job.value, its.value * this->unit);
+      items.write(job.offset, this->shift * Real(W.columns));
+      items.write(job.residual, ratio(its.length, its.gradient_scale));
+      if (job.tests && any(is_regular)) outcome = choose(is_global(job), L::splat(PROVEN), outcome);
+    }
+    if (job.result_turn) {
+      wide.store(K, job.result);
+      wide.store(omega, job.result_turn);
+    }
+    if (job.g_B) store_gradients(job, items);
+    items.write(job.outcome, choose(is_regular, outcome, L::splat(IRREGULAR)));
   }
 
  private:
@@ -35,20 +51,22 @@ class Newton : Scaled<InMemory<Layout>> {
   List<L> strengths, noise, limits, sizes;
   Triangular<L> factor;
   Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
+  Vec error;        // of the polished W
   Vec balance;      // how much less the preconditioner's norm may weigh one direction than another
 
-  void polish(const Job &job, const Items<L> &items, const Items<L> &wide) {
+  Mask polish(const Job &job, const Items<L> &items) {
     const Real forcing = sqrt(job.goal);
     Mask running = items.present(), is_regular = running;
-    Vec length = L::splat(2 * LONGEST_NEWTON_STEP);
+    Vec length = L::splat(2 * LONGEST_NEWTON_STEP), distance{};
     for (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
-      const Mask is_definite = linearise(job);
+      const Mask is_definite = linearise(job, false);
       const Mask is_solved = solve(L::splat(forcing), running & is_definite);
       subtract_product(K, K, point, omega);
       const Vec before = length;
       length = choose(running, norm(K), length);
       is_regular &= is_solved | !running;
       running &= is_solved & (length < before / 2);
+      distance += choose(running, length, Vec{});
       transpose(small, V);
       subtract_product(D, W, K, small);
       assign(W, running, D);
@@ -56,50 +74,56 @@ class Newton : Scaled<InMemory<Layout>> {
       this->refresh(running);
       running &= length > job.goal;
     }
-    is_regular &= length <= job.accuracy * NEWTON_MARGIN;
-    wide.store(W, job.result);
-    items.write(job.value, its.value * this->unit);
-    items.write(job.offset, this->shift * Real(W.columns));
-    items.write(job.residual, ratio(its.length, its.gradient_scale));
-
-    Mask is_proven{};
-    if (job.tests && any(is_regular)) {
-      is_proven = linearise(job);
-      is_proven &= is_global(choose(length > job.goal, length, forcing * length));
-    }
-    const Vec outcome = choose(is_proven, L::splat(PROVEN), L::splat(REGULAR));
-    items.write(job.outcome, choose(is_regular, outcome, L::splat(IRREGULAR)));
+    error = choose(length > job.goal, length, forcing * length);
+    if (job.g) is_regular &= distance <= SAME_BASIN;  // g belongs to the W that it came with
+    return is_regular & (length <= NEWTON_MARGIN * job.accuracy);
   }
 
-  void solve_adjoint(const Job &job, const Items<L> &items) {
-    Mask is_regular = items.present() & linearise(job);
+  // Sets K and `omega` to the two parts of the adjoint, in the caller's basis and units.
+  Mask solve_adjoint(const Job &job, const Items<L> &items, Mask is_regular) {
+    is_regular &= linearise(job, true);
     items.load(D, job.g);
-    items.load(skew, job.g_turn);
+    clear(skew);
+    if (job.g_turn) items.load(skew, job.g_turn);
     const Vec size = power_of_two<L>(larger(largest(D), largest(skew)), 4 * Limits<double>::tiny);
     scale(D, 1 / size);
-    scale(skew, 1 / size);
     multiply(R, D, V);
-    overlap(small, point, R);
-    subtract_product(R, R, point, small);
-    multiply(small, skew, V);
-    overlap(turn, V, small);
-    is_regular = solve(larger(ADJOINT_ACCURACY * job.accuracy * balance, L::splat(EPSILON)), is_regular);
+    overlap(turn, point, R);
+    subtract_product(R, R, point, turn);
+    if (job.g_turn) {
+      scale(skew, 1 / size);
+      multiply(small, skew, V);
+      overlap(turn, V, small);
+    }
+    const Vec tolerance = ADJOINT_ACCURACY * job.accuracy * balance;
+    is_regular = solve(tolerance + EPSILON, is_regular);
 
     transpose(small, V);
     multiply(D, K, small);
     multiply(skew, omega, small);
     multiply(omega, V, skew);
-    scale(D, size / this->unit);
+    EACH_CELL(K) K[i] = D[i] * (size / this->unit);
     scale(omega, -size / this->unit);
-    items.store(D, job.result);
-    items.store(omega, job.result_turn);
-    items.write(job.outcome, choose(is_regular, L::splat(REGULAR), L::splat(IRREGULAR)));
+    return is_regular;
   }
 
-  // The test for optimality, for a W with this error.
-  Mask is_global(Vec error) {
-    assign(D, F);
-    factor.solve(A.entries, D);
+  // The gradient for B is K + WΩ, and for A it is −sym(KWᵀ).
+  void store_gradients(const Job &job, const Items<L> &items) {
+    scale(omega, L::splat(-1));
+    subtract_product(D, K, W, omega);
+    items.store(D, job.g_B);
+    if (!job.g_A) return;
+    scale(K, L::splat(0.5));
+    clear(A.entries);
+    A.subtract_outer(K, W);
+    A.subtract_outer(W, K);
+    items.store(A.entries, job.g_A);
+  }
+
+  // The test for optimality at the polished W.
+  Mask is_global(const Job &job) {
+    const Mask is_regular = linearise(job, false);
+    precondition(D, F);
     overlap(small, F, D);
     scale(small, L::splat(-1));
     for (int j = 0; j < W.columns; ++j) {
@@ -107,12 +131,12 @@ class Newton : Scaled<InMemory<Layout>> {
       const Vec slack = (SLACK_RESIDUALS * error + NOISE) * moved + noise[j] + Limits<Real>::tiny;
       small.set(j, j, small(j, j) + strengths[j] + slack);
     }
-    return cholesky(small);
+    return is_regular & cholesky(small);
   }
 
   // Prepares to solve at W, with the two parts of the residual in R and `turn`. The preconditioner
   // takes the place of A. Gives the items whose two diagonal blocks are regular.
-  Mask linearise(const Job &job) {
+  Mask linearise(const Job &job, bool is_for_adjoint) {
     const int k = W.columns;
     const Real share = EPSILON / (NEWTON_MARGIN * job.accuracy);
     row_squares(lengths, W);
@@ -130,7 +154,7 @@ class Newton : Scaled<InMemory<Layout>> {
     overlap(omega, point, AD);
     subtract_product(AD, AD, point, omega);
     add(R, AD, L::splat(-1), F);
-    flat = share * terms + (job.g ? SLACK_RESIDUALS * norm(R) : Vec{});
+    flat = share * terms + (is_for_adjoint ? SLACK_RESIDUALS * norm(R) : Vec{});
     for (int j = 0; j < k; ++j) strengths[j] = turn(j, j);
     add(lowered, omega, L::splat(-1), turn);
     symmetrise(lowered, small);
@@ -148,7 +172,7 @@ class Newton : Scaled<InMemory<Layout>> {
     add(D, D, L::splat(1), AD);
     A.subtract_outer(D, point);
     add_identity(A.entries, -mu);
-    is_regular &= factor.factorise(A.entries);
+    is_regular &= inverts() ? invert() : factor.factorise(A.entries);
     Vec least = terms, most = terms;
     for (int i = 0; i < W.rows; ++i) {
       const Vec pivot = 1 / (factor.inverse[i] * factor.inverse[i]);
@@ -157,6 +181,46 @@ class Newton : Scaled<InMemory<Layout>> {
     }
     balance = root(least / most);
     return is_regular;
+  }
+
+  bool inverts() const { return W.rows <= ROWS_TO_INVERT * W.columns; }
+
+  // Replaces the matrix in A's place by minus its inverse, by Gauss-Jordan elimination of k columns
+  // at a time. The pivots are those of its Cholesky factor.
+  Mask invert() {
+    const int m = W.rows, k = W.columns;
+    const Matrix<L> &S = A.entries;
+    Mask is_definite = !Mask{};
+    for (int first = 0; first < m; first += k) {
+      const int width = m - first < k ? m - first : k;
+      clear(D);
+      clear(small);
+      add_identity(small, L::splat(1));
+      for (int j = 0; j < width; ++j) {
+        Vec *column = S.column(first + j);
+        for (int i = 0; i < width; ++i) small.set(i, j, S(first + i, first + j));
+        for (int h = 0; h < S.height; ++h) D.column(j)[h] = column[h], column[h] = Vec{};
+        for (int i = 0; i < width; ++i) D.set(first + i, j, L::splat(i == j ? -1 : 0));
+      }
+      for (int j = 0; j < m; ++j)
+        for (int i = 0; i < width; ++i) S.set(first + i, j, Vec{});
+      is_definite &= cholesky(small);
+      for (int j = 0; j < width; ++j) factor.inverse[first + j] = small(j, j);
+      divide(D, D, Vec{}, D, small);
+      A.subtract_outer(D, D);
+    }
+    return is_definite;
+  }
+
+  // out = the preconditioner's inverse times X.
+  void precondition(const Matrix<L> &out, const Matrix<L> &X) {
+    if (inverts()) {
+      A.times(out, X, true);
+      scale(out, L::splat(-1));
+    } else {
+      assign(out, X);
+      factor.solve(A.entries, out);
+    }
   }
 
   // Sets 1/(mᵢ + mⱼ) for each turn, or 0 for one that is free.
@@ -205,8 +269,7 @@ class Newton : Scaled<InMemory<Layout>> {
     subtract_product(R, R, F, omega);
     clear(K);
     assign(SD, R);
-    assign(D, R);
-    factor.solve(A.entries, D);
+    precondition(D, R);
     Vec energy = inner(R, D);
     const Vec goal = energy * tolerance * tolerance;
     is_regular &= energy < INFINITY;
@@ -222,9 +285,9 @@ class Newton : Scaled<InMemory<Layout>> {
       const Vec t = choose(running, energy / curvature, Vec{}), before = energy;
       EACH_CELL(K) {
         K[i] += t * D[i];
-        AD[i] = R[i] -= t * AD[i];
+        R[i] -= t * AD[i];
       }
-      factor.solve(A.entries, AD);
+      precondition(AD, R);
       energy = inner(R, AD);
       running &= energy > goal;
       const Vec momentum = choose(running, energy / before, Vec{});

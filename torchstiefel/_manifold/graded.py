@@ -1,0 +1,85 @@
+"""Stationarity for a graded A, whose rows differ in size by many powers of ten.
+
+At a stationary point every row of AW − B = WΛ determines Λ. But the rows in which A is huge hold
+little besides their own rounding, which a norm would spread over the others. So Λ is fitted, and
+the residual is measured, with less weight on those.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstiefel._linalg.algebra import hermitian, norm
+from torchstiefel._linalg.precision import ROUNDING, epsilon
+from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._manifold.stiefel import split, whitener
+
+# The least weight of a row beside another. A Cholesky factor then exists, and keeps six digits.
+LEAST_ROW_WEIGHT = 1e-10
+# The promise allows for 100 roundings of the input. Sizes this far apart need more care than that.
+GRADED_RATIO = 1e3
+
+
+class WeightedSplit(NamedTuple):
+    multiplier: Tensor
+    residual: Tensor  # its weighted norm
+    terms: Tensor  # the weighted size of what is summed into it
+
+    @property
+    def error(self) -> Tensor:
+        """How uncertain the Hessian's curvatures are."""
+        eps = epsilon(self.terms.dtype)
+        return self.residual + ROUNDING / 4 * eps * self.terms + eps**2
+
+
+def row_sizes(problem: ScaledProblem) -> Tensor:
+    """The magnitude of A's diagonal, or of its columns where it is not written out."""
+    if problem.operator.entries is None:
+        return problem.column_norms
+    return problem.operator.diagonal(problem.B).abs() * problem.gain
+
+
+def weighted_split(problem: ScaledProblem, W: Tensor) -> WeightedSplit:
+    """Only an A that is written out gets weights."""
+    G = problem.times(W) - problem.B
+    R, multiplier, _ = split(W, G)
+    if problem.operator.entries is None:
+        return WeightedSplit(multiplier, norm(R), problem.rounding_scale(W, multiplier))
+    sizes = row_sizes(problem)
+    low = sizes.kthvalue(W.shape[-1], dim=1, keepdim=True).values + norm(multiplier)
+    low = low + LEAST_ROW_WEIGHT * sizes.amax(1, keepdim=True)
+    weights = (low / (low + sizes)).nan_to_num(1.0)
+    root = whitener(W.mH @ (weights * W))
+    multiplier = hermitian(root @ (root.mH @ (W.mH @ (weights * G))))
+    stack = problem.operator.entries
+    products = stack.holding(stack.matrices.abs()) @ W.abs() * problem.gain
+    terms = norm(weights * (products + problem.B.abs())) + norm(multiplier)
+    return WeightedSplit(multiplier, norm(weights * (G - W @ multiplier)), terms)
+
+
+def is_graded(problem: ScaledProblem) -> Tensor:
+    """Whether A is written out, and has rows of very different size but none that is null."""
+    least, most = problem.column_norms.aminmax(dim=1, keepdim=True)
+    is_real = (least > epsilon(least.dtype) ** 1.5 * most) & (problem.operator.entries is not None)
+    return is_real & (GRADED_RATIO * least < most)
+
+
+def is_at_rounding(problem: ScaledProblem, W: Tensor, share: float) -> Tensor:
+    """Whether W is stationary for an A and a B that differ from these by this share of each row."""
+    R, multiplier, _ = split(W, problem.times(W) - problem.B)
+    is_near = norm(R) <= share * problem.rounding_scale(W, multiplier)
+    if (graded := is_graded(problem)).any():
+        fitted = weighted_split(problem, W)
+        return torch.where(graded, fitted.residual <= share * fitted.terms, is_near)
+    return is_near
+
+
+def hides_rows(problem: ScaledProblem, W: Tensor) -> Tensor:
+    """Whether the rounding of Λ far exceeds that of several of A's rows.
+
+    Then a curvature that is flat to us need not be flat to the input, as where A has one hugely
+    negative eigenvalue beside small ones.
+    """
+    norms, size = problem.column_norms, norm(weighted_split(problem, W).multiplier)
+    return ((norms > 0) & (GRADED_RATIO * norms < size)).sum(1, keepdim=True) > 1
