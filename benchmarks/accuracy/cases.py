@@ -13,7 +13,7 @@ from benchmarks.accuracy.families import FAMILIES, FITS, Family
 from benchmarks.accuracy.oracle import Loss, Model
 
 # The decades of ‖B‖/‖A‖, and the most that the columns' scales span: in general, and if mild.
-_RATIOS, _MILD_RATIOS, _SPAN, _MILD_SPAN = (-8, 4), (-1, 1), 8, 0.5
+_RATIOS, _MILD_RATIOS, _SPAN, _MILD_SPAN = (-8, 4), (0, 1), 8, 0.5
 _SCALINGS = ("even", "even", "one large", "one large", "one small", "graded", "graded", "turned")
 # The decades by which cI may exceed A, or a mean the deviation: about half of the type's digits.
 _OFFSET = {True: 4, False: 8}
@@ -212,7 +212,7 @@ class _Drawing:
         if freedom == "classes":  # whose indicators lose one rank to centring
             Y = np.eye(k)[np.arange(n) % k][None].repeat(len(X), 0)
             X = X * self.power("features", -2, 4)
-        elif random.random() < 0.3:
+        elif random.random() < self.family.planted:
             Y = X @ self.orthonormal(m, k) + self.power("planted, noise", -4, 0) * self.normal(n, k)
             Y = Y * self.power("scale", -4, 4) if "scale" in case.options else Y
         else:

@@ -26,6 +26,10 @@ FEW_ROWS = ((20, 2, 6), (21, 2, 6), (12, 3, 8), (12, 1, 4), (25, 3, 5))
 LARGE, HUGE = ((96, 2), (97, 2), (255, 2), (256, 2), (352, 2), (353, 2)), (511, 512, 513, 768, 769)
 # The kernel's limits of 64 columns, square or streamed, and of 2²⁵ multiplications in a step.
 MANY_COLUMNS = ((64, 64), (65, 65), (353, 64), (353, 65), (200, 132), (200, 133))
+# A sparse X is used through products from 512 columns, or from 2,048 with a free scale. So is a
+# dense one with n ≥ 320 and n²m ≥ 2²⁹.
+SPARSE, SPARSE_SCALE = ((511, 1, 900), (512, 1, 900)), ((2047, 2, 3000), (2048, 2, 3000))
+WIDE_X = ((5242, 2, 320), (5243, 2, 320))
 # Projection: single precision from 8 columns, the kernel up to 1,024 entries, Lanczos from 128.
 POLAR, LARGE_POLAR = ((16, 7), (16, 8), (32, 32), (33, 32), (130, 8)), ((140, 127), (140, 128))
 
@@ -43,6 +47,7 @@ class Family(NamedTuple):
     ways: tuple[str, ...] = WAYS
     freedom: str = ""  # why the minimum may not be isolated or unique
     is_mild: bool = False  # for slow methods, and for sizes at which the oracle needs it
+    planted: float = 0.3  # the share of fits whose targets are a noisy image of X
     is_quick: bool = True  # whether it is cheap enough for the tests
 
 
@@ -57,46 +62,42 @@ def _dear(*arguments, **more) -> Family:
     return Family(*arguments, **{"ways": ("backward",), "is_quick": False, **more})
 
 
-# A round has about 50,000 problems.
+# A round has just over 50,000 problems.
 FAMILIES = {
-    "qpsm": Family(230, 40, QPSM, TALL, _SEARCH, ("dense",) * 4 + ("shared",)),
-    "qpsm square": Family(25, 40, QPSM, SQUARE, ("", "rotation")),
+    "qpsm": Family(250, 40, QPSM, TALL, _SEARCH, ("dense",) * 4 + ("shared",)),
+    "qpsm square": Family(40, 40, QPSM, SQUARE, ("", "rotation")),
     "qpsm operator": Family(30, 16, QPSM, TALL, _HELP, _OPERATORS, ways=_EAGER),
     "qpsm orthogonal_to": Family(40, 32, QPSM, TALL[6:], ("orthogonal_to",), ways=_EAGER),
     "qpsm zero columns": Family(40, 32, QPSM, TALL, freedom="zero columns"),
     "fit": Family(250, 40, FITS, TALL, _SEARCH),
     "fit forms": Family(60, 24, FITS, TALL + SQUARE, forms=_SETS, ways=_EAGER),
-    "fit square": Family(170, 40, FITS, SQUARE, _SIMILARITY),
+    "fit square": Family(200, 40, FITS, SQUARE, _SIMILARITY),
     "fit wide W": Family(40, 40, FITS, WIDE_W, ("", "scale")),
-    "fit free scale": Family(60, 32, FITS, TALL[:8], ("scale",)),
+    "fit free scale": Family(48, 32, FITS, TALL[:8], ("scale",)),
     "fit classes": Family(20, 32, ("olsr",), TALL[3::3], types=REAL, freedom="classes"),
     "fit few rows": Family(30, 16, FITS, FEW_ROWS, freedom="few rows"),
     "lsqe": Family(50, 40, ("lsqe",), ((2, 1), (3, 1), (6, 1), (12, 1)), _SEARCH),
     "Moments": Family(60, 40, FITS, TALL + SQUARE, _SIMILARITY, ("Moments",), ways=_NONE),
     "certify": Family(50, 40, ("certify",), TALL, ("", "", "", "rough"), ways=_NONE),
-    "project": Family(70, 40, ("project",), TALL + SQUARE + WIDE_W, ("", "rotation")),
+    "project": Family(90, 40, ("project",), TALL + SQUARE + WIDE_W, ("", "rotation")),
     "orthogonal_iteration": Family(
         16, 16, ("orthogonal_iteration",), TALL, ("", "polar"), ways=_NONE, is_mild=True
     ),
     "gpi": Family(16, 16, QPSM + FITS, TALL, ("gpi",), is_mild=True),
-    "layouts": Family(40, 16, QPSM + FITS, LAYOUTS),
+    "layouts": Family(25, 16, QPSM + FITS, LAYOUTS),
     "rows": Family(30, 16, FITS, ROWS),
-    "compiled": _dear(8, 32, QPSM + FITS + ("project",), TALL[3:6] + SQUARE[:2], ways=("compile",)),
-    "columns": _dear(12, 4, QPSM + FITS, COLUMNS, types=REAL),
+    "compiled": _dear(8, 32, QPSM + FITS + ("project",), TALL[1:4] + SQUARE[:2], ways=("compile",)),
+    "columns": _dear(8, 3, QPSM + FITS, COLUMNS, types=REAL),
     "many rows": _dear(4, 1, FITS, MANY_ROWS, types=REAL),
     "large": _dear(12, 2, QPSM, LARGE, forms=("dense", "dense", "shared"), types=REAL),
     "large graph": _dear(8, 2, QPSM, LARGE[2:4], _HELP, ("graph",), types=REAL),
     "huge": _dear(5, 1, QPSM, tuple((m, 1) for m in HUGE), types=REAL),
     "many columns": _dear(6, 1, QPSM, MANY_COLUMNS, types=REAL, is_mild=True),
-    # A sparse X is used through products from 512 columns, or from 2,048 with a free scale.
-    "sparse X": _dear(4, 1, FITS, ((511, 1, 900), (512, 1, 900)), forms=("sparse",), types=REAL),
-    "sparse X, scale": _dear(
-        2, 1, FITS, ((2047, 2, 3000), (2048, 2, 3000)), ("scale",), ("sparse",), REAL, is_mild=True
+    "sparse X": _dear(4, 1, FITS, SPARSE, forms=("sparse",), types=REAL),
+    "sparse X scale": _dear(
+        2, 1, FITS[1:], SPARSE_SCALE, ("scale",), ("sparse",), REAL, is_mild=True, planted=1
     ),
-    # So is a dense one with n ≥ 320 and n²m ≥ 2²⁹.
-    "wide X": _dear(
-        2, 1, FITS, ((5242, 2, 320), (5243, 2, 320)), types=REAL, freedom="few rows", is_mild=True
-    ),
-    "project sizes": _dear(20, 3, ("project",), POLAR, types=REAL),
+    "wide X": _dear(2, 1, FITS, WIDE_X, types=REAL, freedom="few rows", is_mild=True),
+    "project sizes": _dear(15, 2, ("project",), POLAR, types=REAL),
     "project large": _dear(4, 1, ("project",), LARGE_POLAR, types=REAL, is_mild=True),
 }

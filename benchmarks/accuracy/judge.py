@@ -22,7 +22,7 @@ _OWN_ERROR = 1e-2
 # number exceeds this in under one of a million draws, so forward mode is not blamed by chance.
 _GAUSSIAN_TAIL = 5
 # Minima that are further apart than this are different ones.
-_APART = 1e-3
+_APART = 1e-6
 # A W with a larger defect in WᴴW = I is no start for Newton's method.
 _INFEASIBLE = 0.1
 # The ways in which a certificate can be wrong.

@@ -18,6 +18,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import csr_array
 
 from benchmarks.accuracy.double_double import DD, adjoint, herm, inner, join, lift, norm, trace
 
@@ -39,14 +40,17 @@ _SADDLE_STEP, _ESCAPE = 1e-3, 0.3
 _FLOAT64_CONDITION = 1e11
 # Eigenvalues below this share of the largest are noise to float64.
 _NOISE = 1e-15
-# Rounds of iterative refinement, and the relative correction below which they end.
-_REFINEMENTS, _REFINED = 8, 1e-20
+# Rounds of iterative refinement, and the relative correction below which they end. The gradients
+# of badly scaled fits cancel 16 digits, but conjugate gradients never meet those.
+_REFINEMENTS, _REFINED, _REFINED_BY_CG = 8, 1e-20, 1e-9
 # With more rows, it saves time to try the Hessian in float64 before forming it in double-double.
 _FEW_ROWS = 48
 # A Hessian with more unknowns is not written out, and conjugate gradients take its place.
 MOST_UNKNOWNS = 1600
 # Their relative residual, and their limit, which suffices up to a condition of about 1e4.
-_CG_ACCURACY, _CG_STEPS = 1e-11, 1500
+_CG_ACCURACY, _CG_STEPS = 1e-6, 1000
+# A matrix with a smaller share of non-zeros multiplies faster as a sparse one.
+_SPARSE_SHARE = 0.1
 # A defect of WᴴW = I below this leaves only double-double's rounding after one more correction.
 _NEARLY_ORTHONORMAL = 1e-15
 # The rounding error of double-double, with room for a sum of many terms.
@@ -65,6 +69,15 @@ class Gram:
 
     def __matmul__(self, V: DD) -> DD:
         return self.X.H @ (self.Y @ V)
+
+    def in_float64(self, V: np.ndarray) -> np.ndarray:
+        return np.stack([X @ (Y @ v) for (X, Y), v in zip(self._factors, V, strict=True)])
+
+    @cached_property
+    def _factors(self) -> list:
+        is_sparse = np.count_nonzero(self.Y.hi) < _SPARSE_SHARE * self.Y.hi.size
+        form = csr_array if is_sparse else np.asarray
+        return [(form(X), form(Y)) for X, Y in zip(adjoint(self.X.hi), self.Y.hi, strict=True)]
 
 
 @dataclass
@@ -169,11 +182,12 @@ class Point:
 
     def _refined(self, g: DD) -> DD:
         v = self.inverse(g)
+        goal = _REFINED if isinstance(self.inverse, _Dense) else _REFINED_BY_CG
         for _ in range(_REFINEMENTS):
             left = g - self.hessian(v)
             change = self.inverse(left if self.damping is None else left - v * self.damping)
             v = v + change
-            if (norm(change) <= _REFINED * norm(v)).all():
+            if (norm(change) <= goal * norm(v)).all():
                 break
         return v
 
@@ -285,7 +299,7 @@ class _Iterative:
 
     def _hessian(self, V: np.ndarray) -> np.ndarray:
         A, damping = self._point.problem.A, self._point.damping
-        AV = adjoint(A.X.hi) @ (A.Y.hi @ V) if isinstance(A, Gram) else A.hi @ V
+        AV = A.in_float64(V) if isinstance(A, Gram) else A.hi @ V
         HV = self._project(AV - V @ self._point.multiplier.hi)
         return HV if damping is None else HV + damping * V
 
