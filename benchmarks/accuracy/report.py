@@ -52,6 +52,8 @@ def report(verdicts: list[Verdict], listed: int, needs_routes: bool) -> bool:
     if needs_routes and (missed := [route for route in routes.ROUTES if not taken[route]]):
         failures.append(f"these routes were not taken: {'; '.join(missed)}")
     print(*(f"Failed: {failure}." for failure in failures) if failures else ["Passed."], sep="\n")
+    if unsure := sum(len(v.unsure) for v in verdicts):
+        print(f"That leaves out {unsure} problems on which the oracle has no verdict.")
     return not failures
 
 
