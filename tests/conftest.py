@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import torchstiefel as ts
 from tests.cuda import stand_in
+from torchstiefel._api import accept
 from torchstiefel._backends.cpu import library
 from torchstiefel._backends.cuda import kernel
 from torchstiefel._solvers import host
@@ -74,6 +75,12 @@ def pytest_terminal_summary(terminalreporter):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def by_products(monkeypatch):
+    """Keeps a small sparse or function A from being written out, as if it were large."""
+    monkeypatch.setattr(accept, "LEAST_ROWS", 0)
 
 
 @pytest.fixture

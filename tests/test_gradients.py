@@ -413,7 +413,7 @@ def test_free_directions_do_not_bias_the_others(dtype, penalty, tol):
 
 
 @pytest.mark.parametrize("as_function", [False, True])
-def test_a_changed_matrix_is_noticed(as_function):
+def test_a_changed_matrix_is_noticed(by_products, as_function):
     A, B = gaussian(5, 2)
     W = ts.solve_qpsm(A.matmul if as_function else A, B.requires_grad_()).W
     A[1, 1] += 1e-3

@@ -17,6 +17,8 @@ _RATIOS, _MILD_RATIOS, _SPAN, _MILD_SPAN = (-8, 4), (0, 1), 8, 0.5
 _SCALINGS = ("even", "even", "one large", "one large", "one small", "graded", "graded", "turned")
 # The decades by which cI may exceed A, or a mean the deviation: about half of the type's digits.
 _OFFSET = {True: 4, False: 8}
+# The share of quadratic problems whose W has a large part in every row of A, however large that is.
+_PLANTED = 0.15
 # A sparse matrix has about this many entries in a row.
 _ENTRIES_IN_A_ROW = 6
 
@@ -141,9 +143,9 @@ class _Drawing:
         spread = self.random.uniform(-0.5, 0.5, (self.family.items, 1, 1))
         return 10 ** np.clip(centre + spread, low, high)
 
-    def scaled(self, X: np.ndarray, is_sparse: bool = False) -> np.ndarray:
+    def scaled(self, X: np.ndarray, may_turn: bool = True) -> np.ndarray:
         """With columns of different scales, or such directions if they are turned."""
-        kind, m = self.pick(_SCALINGS[:-1] if is_sparse else _SCALINGS), X.shape[-1]
+        kind, m = self.pick(_SCALINGS if may_turn else _SCALINGS[:-1]), X.shape[-1]
         if kind == "even":
             return X
         first = np.arange(m) == 0
@@ -175,13 +177,19 @@ class _Drawing:
             A = self.normal(m, m) if kind == "indefinite" else adjoint(E) @ E / (2 * m)
             if is_sparse:
                 A = A * self.pattern(m, m)
-            D = self.scaled(np.eye(m) + np.zeros_like(A), is_sparse)
+            D = self.scaled(np.eye(m) + np.zeros_like(A), not is_sparse)
             A, B = adjoint(D) @ A @ D, self.normal(m, k)
             A, B = (A + adjoint(A)) / 2, adjoint(D) @ B if self.random.random() < 0.7 else B
             case.notes.append(kind)
         if case.shared:
             A = A[:1].repeat(len(A), 0)
-        B = B * self.factor(A, B)
+        if case.form != "graph" and not self.family.freedom and self.random.random() < _PLANTED:
+            B = (
+                A @ self.orthonormal(m, k)
+                + self.power("planted, noise", -2, 1) * B / norm(B)[:, None, None]
+            )
+        else:
+            B = B * self.factor(A, B)
         if kind == "shifted" and case.call != "orthogonal_iteration":
             c = self.power("cI", 0, _OFFSET[case.is_single]) * self.pick((-1, 1))
             A = A + c * norm(A)[:, None, None] / m**0.5 * np.eye(m)
@@ -193,8 +201,8 @@ class _Drawing:
         case.inputs |= {"A": A, "B": B}
         if m - k < 3:  # which leaves no room for the constraint
             case.options.discard("orthogonal_to")
-        if "orthogonal_to" in case.options:
-            case.inputs["C"] = self.scaled(self.normal(m, self.pick((1, 2))))
+        if "orthogonal_to" in case.options:  # turned columns could leave its rank in doubt
+            case.inputs["C"] = self.scaled(self.normal(m, self.pick((1, 2))), may_turn=False)
         return null
 
     def laplacian(self, m: int) -> np.ndarray:
@@ -206,7 +214,7 @@ class _Drawing:
     def rows(self, n: int, m: int, k: int) -> None:
         case, random, freedom = self.case, self.random, self.family.freedom
         is_sparse = case.form == "sparse"
-        X = self.scaled(self.normal(n, m) * (self.pattern(n, m) if is_sparse else 1), is_sparse)
+        X = self.scaled(self.normal(n, m) * (self.pattern(n, m) if is_sparse else 1), not is_sparse)
         if case.shared:
             X = X[:1].repeat(len(X), 0)
         if freedom == "classes":  # whose indicators lose one rank to centring

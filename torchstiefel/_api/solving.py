@@ -65,7 +65,7 @@ def _in_matrices(problem: Problem, tracked: Tracked, W: Tensor, values: list[Ten
     """For derivatives in B and in a dense A."""
     response, invalid = Remembered(problem, W), problem.shaped_invalid
 
-    def constant(X: Tensor) -> Tensor:
+    def constant(X: Tensor, _: bool) -> Tensor:
         flat = X.reshape(W.shape).to(problem.B.dtype)
         return problem.shaped(hermitian_product(problem.A, flat)).to(X.dtype)
 
@@ -86,9 +86,10 @@ def _to_first_order(problem: Problem, tracked: Tracked, W: Tensor) -> list[Tenso
     W = located(response.locate, W)
     B = (tracked.B if invalid is None else zero_non_finite(tracked.B)).to(W.dtype)
 
-    def product(X: Tensor) -> Tensor:
+    def product(X: Tensor, is_held: bool) -> Tensor:
         if tracked.A is not None:
-            return quadratic.dense_product(tracked.A, invalid)(problem.shaped(X)).reshape(X.shape)
+            dense = quadratic.dense_product(tracked.A, invalid)
+            return dense(problem.shaped(X), is_held).reshape(X.shape)
         return (tracked.product or problem.A.hermitian_times)(X.to(problem.B.dtype)).to(X.dtype)
 
     value, G, turn = quadratic.evaluated(product, B, W)
@@ -99,7 +100,7 @@ def _to_first_order(problem: Problem, tracked: Tracked, W: Tensor) -> list[Tenso
         value = value + 2 * inner(move, G.detach())
         G = carry(G, -1) + hermitian_product(problem.A, move.to(problem.B.dtype))
         turn = turn - move.mH @ B.detach()
-    change, value = implicit.changes(Point(W, response), lambda _: (value, G, turn), 1)
+    change, value = implicit.changes(Point(W, response), lambda *_: (value, G, turn), 1)
     guard = limit(1, _FIRST_ORDER_ONLY, G)
     zeros = (problem.shaped(X + guard) for X in (change + move, value.view(-1)))
     return quadratic.without(invalid, *zeros)

@@ -1,14 +1,18 @@
 """Derivatives of a solution of any order, from its optimality condition.
 
-A solution moves with the data only through the gradient G = AW − B. So a step W ← W − H⁻¹G is
-taken from the solution itself, with H held fixed and G built by ordinary autograd. Its length is
-zero, but each such step makes the derivatives right to one more order: see Griewank and Walther,
-Evaluating Derivatives (2008), chapter 15. H is self-adjoint, so one solve serves both modes, and
-nothing of the iteration is stored.
+At a solution W, half the gradient G = AW − B equals WΛ. Let the data move, and W by D = T + N, with
+T tangent and N normal. With Δ for what the data alone change, and H for half the Hessian,
 
-The solution is not the W returned but the exact minimum near it, in the widest type, as `located`
-gives it. H and G both belong to that one point, or terms that should cancel would not. The part of
-G that turns W's columns is passed beside it, as _manifold/reduced_hessian.py explains.
+    N = −W·DᴴD/2   and   H(T) = −(ΔG at W + D) − (AN − NΛ) + D·(the change of Λ).
+
+All of these have the value zero, and ordinary autograd builds their derivatives. The first pass,
+from D = 0, makes the first derivatives right, and each further pass one more order: see Griewank
+and Walther, Evaluating Derivatives (2008), chapter 15. H is self-adjoint, so one solve serves both
+modes, and nothing of the iteration is stored.
+
+W is not the point returned but the exact minimum near it, in the widest type, as `located` gives
+it. H and G both belong to that one point, or terms that should cancel would not. The part of G that
+turns W's columns is passed beside it, as _manifold/reduced_hessian.py explains.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,13 +22,13 @@ import torch
 from torch import Tensor
 
 from torchstiefel._autodiff.registry import mapped_first
-from torchstiefel._linalg.algebra import diagonal, hermitian, identity
+from torchstiefel._linalg.algebra import diagonal, hermitian, identity, inner
 from torchstiefel._linalg.precision import widest_dtype
 from torchstiefel._solvers.newton import moved
 
-# From W to the objective, (*, 1, 1), half its gradient G, and −WᴴB, as functions of the data. The
-# last is None for a closed form, in whose G there is no A.
-Evaluate = Callable[[Tensor], tuple[Tensor, Tensor, Tensor | None]]
+# From W to the objective, (*, 1, 1), half its gradient G, and −WᴴB. The last is None for a closed
+# form, in whose G there is no A. They follow the data, unless the flag holds those fixed.
+Evaluate = Callable[[Tensor, bool], tuple[Tensor, Tensor, Tensor | None]]
 
 
 class Point(NamedTuple):
@@ -47,8 +51,13 @@ def located(locate: Callable[..., Tensor], W: Tensor, *constants: Tensor) -> Ten
     return _Response.apply(W.to(widest_dtype(W)), locate, False, *constants)
 
 
-def changes(point: Point, evaluate: Evaluate, order: int) -> tuple[Tensor, Tensor]:
-    """Zeros with the derivatives of W and of the objective, up to this order."""
+def changes(
+    point: Point, evaluate: Evaluate, order: int, unit: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Zeros with the derivatives of W and of the objective, up to this order.
+
+    The objective's gradient is 2·unit·G.
+    """
 
     def step(R: Tensor, turn: Tensor | None) -> Tensor:
         if turn is None:
@@ -56,20 +65,43 @@ def changes(point: Point, evaluate: Evaluate, order: int) -> tuple[Tensor, Tenso
         g = torch.cat([R, turn], dim=-2)
         return moved(point.W, _Response.apply(g, point.respond, True, *point.constants))
 
-    W = point.W
+    W, is_free = point.W, point.has_free_scale
+    value, first, turn = evaluate(W, False)
+    D = step(first, turn)
     if order == 1:  # by the envelope theorem, the objective need not follow W
-        value, G, turn = evaluate(W)
-        return step(G, turn), zero_valued(value)
-    for _ in range(order):
-        value, G, turn = evaluate(W)
-        W = W + step(G - _normal(W, G, point.has_free_scale), turn)
-        # A step of Newton and Schulz, back to the manifold.
-        W = (
-            W
-            - zero_valued(_normal(W, W, point.has_free_scale) - (0 if point.has_free_scale else W))
-            / 2
+        return D, zero_valued(value)
+
+    def tall(X: Tensor) -> Tensor:
+        """A wide W has orthonormal rows, so the formulas hold for adjoints."""
+        return X if W.shape[-2] >= W.shape[-1] else X.mH
+
+    def normal(at: Tensor, X: Tensor, Y: Tensor) -> Tensor:
+        """at·herm(XᴴY). With a free scale, a multiple of I is not normal but tangent."""
+        S = hermitian(tall(X).mH @ tall(Y))
+        if is_free:
+            S = S - diagonal(S).mean(-2, keepdim=True) * identity(S.shape[-1], S)
+        return tall(tall(at) @ S)
+
+    held, T, N = first.detach(), D, torch.zeros_like(W)
+    for _ in range(order - 1):
+        D = T + N
+        # Two views, so that what the two evaluations have in common cancels to the last bit.
+        V = W + D
+        (_, G, turn), (_, fixed, fixed_turn) = (
+            evaluate(V.view_as(V), flag) for flag in (False, True)
         )
-    return zero_valued(W), zero_valued(value)
+        N = -normal(W, D, D) / 2
+        _, image, image_turn = evaluate(W + N, True)
+        # Λ is VᴴG over the square of any growth. V is 0 for an invalid item.
+        square = (inner(V, V) / min(W.shape[-2:])).clamp(min=0.25) if is_free else 1.0
+        bend = normal(D, V, G / square) - normal(D, W, held)
+        if turn is not None and fixed_turn is not None and image_turn is not None:
+            turn = (turn - fixed_turn) + image_turn
+        T = step((G - fixed) + (image - normal(N, W, held) - bend), turn)
+    # Along the manifold D adds ⟨D, AD − DΛ⟩ to the objective, and twice its product with ΔG.
+    # Written so, the rounding of the residual has no way into the first derivative.
+    rise = inner(D, zero_valued(first + G) - normal(D, W, held))
+    return T + N, zero_valued(value) + unit * rise
 
 
 def check_not_batched(g: Tensor) -> None:
@@ -78,17 +110,6 @@ def check_not_batched(g: Tensor) -> None:
             "a solver call does not support is_grads_batched or vectorize=True; "
             "use torch.func.jacrev, jacfwd or hessian, or torch.vmap"
         )
-
-
-def _normal(W: Tensor, X: Tensor, has_free_scale: bool) -> Tensor:
-    """The part of X that is normal to the manifold at W, or to the cone of its multiples."""
-    if W.shape[-2] < W.shape[-1]:
-        return _normal(W.mH, X.mH, has_free_scale).mH
-    S = hermitian(W.mH @ X)
-    if has_free_scale:
-        square = (W.conj() * W).real.sum((-2, -1), keepdim=True) / W.shape[-1]
-        S = (S - diagonal(S).mean(-2, keepdim=True) * identity(W.shape[-1], S)) / square
-    return W @ S
 
 
 class _Response(torch.autograd.Function):

@@ -1,6 +1,7 @@
 """The derivatives of a QPSM's solution in A and B."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -13,23 +14,28 @@ from torchstiefel._linalg.algebra import inner
 from torchstiefel._linalg.precision import widest_dtype
 from torchstiefel._linalg.sparse import cross, times
 
-Product = Callable[[Tensor], Tensor]
+# X ↦ herm(A)X, which follows A unless the second argument holds it fixed.
+Product = Callable[[Tensor, bool], Tensor]
 
 
 def dense_product(A: Tensor, invalid: Tensor | None) -> Product:
     """X ↦ herm(A)X. The widest type keeps autocast and TF32 out of backward."""
 
-    def product(X: Tensor) -> Tensor:
+    def product(X: Tensor, is_held: bool) -> Tensor:
         wide = X.to(widest_dtype(X))
         tracked = (A if invalid is None else zero_non_finite(A)).to(wide.dtype)
+        tracked = tracked.detach() if is_held else tracked
         return ((times(tracked, wide) + cross(tracked, wide)) / 2).to(X.dtype)
 
     return product
 
 
-def evaluated(product: Product, B: Tensor, W: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def evaluated(
+    product: Product, B: Tensor, W: Tensor, is_held: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """As `implicit.Evaluate`."""
-    G = product(W) - B
+    B = B.detach() if is_held else B
+    G = product(W, is_held) - B
     return inner(W, G - B), G, -(W.mH @ B)
 
 
@@ -38,7 +44,7 @@ def changes(
 ) -> list[Tensor]:
     """For W and the objective. The `invalid` items, (*, 1, 1), get no derivative."""
     B = (B if invalid is None else zero_non_finite(B)).to(point.W.dtype)
-    W, value = implicit.changes(point, lambda W: evaluated(product, B, W), order)
+    W, value = implicit.changes(point, partial(evaluated, product, B), order)
     return without(invalid, W, value[..., 0, 0])
 
 

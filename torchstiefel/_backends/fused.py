@@ -307,7 +307,9 @@ def _problems(problem: Problem, items: Tensor | None = None) -> dict[str, Tensor
     return {"A": stack.matrices, "B": B, "owners": owners, "items": items}
 
 
-def _newton_job(problem: Problem, goal: float = 0.0, tests: bool = False, **given: Tensor | None) -> Job:
+def _newton_job(
+    problem: Problem, goal: float = 0.0, tests: bool = False, **given: Tensor | None
+) -> Job:
     arrays = ("g", "g_turn", "result", "value", "offset", "residual", "result_turn", "g_A", "g_B")
     return job(
         "NewtonJob", problem.B, accuracy=problem.accuracy, goal=goal, tests=tests,

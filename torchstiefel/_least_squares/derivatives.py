@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -52,11 +52,17 @@ def changes(answer: Answer, rows: Rows, order: int) -> list[Tensor]:
     fixed = x, y
     if family.centred:
         x, y = _following_the_means(rows, x, y)
-    # Deviations sum to zero, so to first order only the bias feels the means move.
-    sides = fixed if order == 1 else (x, y)
     point, scale = _point(answer, rows, W, scale, unit)
-    evaluate = partial(_evaluated, rows, *sides, unit, scale, answer.is_closed)
-    change, error = implicit.changes(point, evaluate, order)
+    held = rows.holding(*(part.detach() for part in rows.tensors))
+
+    def evaluate(W: Tensor, is_held: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+        # Deviations sum to zero, so to first order only the bias feels the means move.
+        sides = fixed if is_held or order == 1 else (x, y)
+        return _evaluated(held if is_held else rows, *sides, unit, scale, answer.is_closed, W)
+
+    change, error = implicit.changes(
+        point, evaluate, order, (unit if scale is None else unit * scale).square()
+    )
 
     Z, growth = point.W + change, []
     if scale is not None:

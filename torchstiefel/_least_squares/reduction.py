@@ -21,9 +21,11 @@ from torchstiefel._solvers.options import Options
 # B may exceed A by the type's largest number to this power, which leaves room to square it.
 _HEADROOM = 0.4
 # The shares of the squared error, and of Y's variance, that the rounding of XᴴX may come to.
-_OF_ERROR, _OF_VARIANCE = 1e-6, 1e-7
+_OF_ERROR, _OF_VARIANCE = 1e-6, 1e-8
 # With every eigenvalue above this share of the trace, that rounding does only second-order damage.
 ENOUGH_CURVATURE = 1e-9
+# With every one above this share, it does no more than a few dozen roundings of the data itself.
+_ALWAYS_ENOUGH = 1e-3
 
 
 def to_problem(
@@ -113,7 +115,8 @@ def spoilt_by_rounding(
         terms = norm(column_norms * problem.shaped(solution.W))
     rounding = ROUNDING * epsilon(xx.dtype) * problem.flat(terms) * problem.unit
     flags = rounding > _OF_ERROR * error
-    if is_written and problem.basis is None and options.accuracy(problem.precision):
+    is_gram = is_written and problem.basis is None and options.accuracy(problem.precision) > 0
+    if is_gram:
         flags |= solution.doubt != VERIFIED  # W itself may be what rounding has spoilt
     if not is_written:  # products round less than XᴴX does, so they can show a perfect fit
         flags &= error > epsilon(xx.dtype) * variance(problem, sums)
@@ -122,13 +125,25 @@ def spoilt_by_rounding(
         flags &= (rounding > _OF_VARIANCE * variance(problem, sums)) | ~is_wide
     elif options.max_iter is None:  # not converging unhindered is a sign too
         flags |= solution.status != Status.CONVERGED
+    entries = diagonal(xx)
+    trace = entries.sum(-2, keepdim=True)
+    least = ENOUGH_CURVATURE * trace
+    if is_gram and not is_final:
+        # A curvature h turns that rounding into an error of rounding/√h in the residuals XW − Y,
+        # which a close fit's bias and derivatives need to the promised share of themselves.
+        needed = (rounding / problem.accuracy).square() / (error * problem.unit)
+        needed = needed.nan_to_num().minimum(_ALWAYS_ENOUGH * problem.flat(trace))
+        is_close = needed > problem.flat(least)
+        least = problem.shaped(
+            torch.maximum(needed * is_close, problem.flat(least) * flags).view(-1, 1, 1)
+        )
+        flags |= is_close
     flags = problem.masked(flags, 0)
     if not flags.any():
         return None
     if not is_written:
         return flags
-    entries = diagonal(xx)
-    margin = ENOUGH_CURVATURE * entries.sum(-2, keepdim=True) * identity(xx.shape[-1], xx)
+    margin = least * identity(xx.shape[-1], xx)
     if is_final:  # a column of zeros hides nothing
         margin = torch.where(entries == 0, -margin, margin)
     flags &= problem.flat(factorisations.cholesky_ex(xx - margin).info[..., None, None]) > 0

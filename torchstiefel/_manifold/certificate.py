@@ -21,14 +21,14 @@ import torch
 from torch import Tensor
 
 from torchstiefel._linalg import factorisations
-from torchstiefel._linalg.algebra import graded_eigh, hermitian, indices, inner, norm, pieces
+from torchstiefel._linalg.algebra import graded_eigh, indices, inner, norm, pieces
 from torchstiefel._linalg.lanczos import RitzPair, eigenvector, lowest_eigenvalue
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._manifold.graded import weighted_split
 from torchstiefel._manifold.low_modes import Modes, low_modes, suits_blocks
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
-from torchstiefel._manifold.stiefel import split, spread, whitener
+from torchstiefel._manifold.stiefel import split, spread
 
 # An error of ‖R‖ in the gradient moves μ, and each of C's three terms that hold W, by about ‖R‖.
 SLACK_RESIDUALS = 4

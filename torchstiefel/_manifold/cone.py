@@ -16,7 +16,6 @@ from torchstiefel._manifold.stiefel import whitener
 from torchstiefel._operators import Operator
 
 
-
 class Outward(NamedTuple):
     """The way in which sW grows most cheaply, and what the objective does along it."""
 

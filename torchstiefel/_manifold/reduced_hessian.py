@@ -49,6 +49,8 @@ _GRACE = 16
 _PRECONDITIONED_STEPS = 500
 # The true residual may be this many times the preconditioned one, which weighs it differently.
 CONFIRMATION = 1e3
+# A turn with this share of the curvature that A has on its columns loses one digit to A.
+STRONG_TURN = 0.1
 # With up to this many rows for each column, the products of a solve repay inverting the factor.
 ROWS_TO_INVERT = 16
 
@@ -92,14 +94,14 @@ class ReducedHessian:
     ) -> None:
         self._turns = turns = Turns(problem.B, W, precision)
         self.problem, self.V, self.W, self._share = problem, turns.V, turns.W, share
-        AW = problem.times(self.W)
-        self._rayleigh = self.W.mH @ AW
-        self._image = torch.baddbmm(AW, self.W, self._rayleigh, alpha=-1)
+        G = problem.times(self.W) - turns.B
+        along = self.W.mH @ G
+        self._outside = torch.baddbmm(G, self.W, along, alpha=-1)
         self._F = torch.baddbmm(turns.B, self.W, turns.overlap, alpha=-1)
-        self._residual = self._image - self._F, -turns.overlap
-        self.multiplier = hermitian(self._rayleigh - turns.overlap)
+        self.multiplier = hermitian(along)
         # What is summed into a curvature. A huge row counts only as far as W lies in it.
-        self.terms = inner(W, row_sizes(problem) * W) + norm(self.multiplier) + norm(turns.overlap)
+        loads = (row_sizes(problem) * self.W.abs().square()).sum(1, keepdim=True)
+        self.terms = loads.sum(-1, keepdim=True) + norm(self.multiplier) + norm(turns.overlap)
         self.terms += epsilon(W.dtype) ** 2
         self._flat = share * self.terms
 
@@ -108,20 +110,23 @@ class ReducedHessian:
             is_free = is_free | (identity(W.shape[-1], sums) > 0)
         is_curved = sums > share * (turns.sizes + turns.sizes.mT)
         self._compliance = torch.where(is_curved & ~is_free, sums.reciprocal(), 0.0)
+        # Where B is not small, the turn is taken from G too. Its rounding then stays in its rows.
+        self._inside = torch.where(sums > STRONG_TURN * (loads + loads.mT), along, -turns.overlap)
         self.has_regular_turns = (is_free | is_curved).all(-1, True).all(-2, True)
 
     def right_hand_side(self, g: Tensor | None) -> tuple[Tensor, Tensor]:
         """PZ and Y in the basis V, from Z stacked on Y, or without those for Newton's step."""
         if g is None:
-            return self._residual
+            return self._outside, self._inside
         # Derivatives belong to a stationary point, so W's own error blurs the curvature too.
-        self._flat = self._flat + SLACK_RESIDUALS * norm(self._residual[0])
+        self._flat = self._flat + SLACK_RESIDUALS * norm(self._outside)
         Z, Y = (g @ self.V).split(self.W.shape[1:], dim=1)
         return self._project(Z), self.V.mH @ Y
 
     def eliminated(self, Z: Tensor, Y: Tensor) -> Tensor:
         """The right-hand side for K alone."""
-        return torch.baddbmm(Z, self._F, self._turn(Y), alpha=-1)
+        _, m, k = Z.shape
+        return torch.baddbmm(Z, self._F, self._turn(Y), alpha=-1) if m > k else 0 * Z
 
     def completed(self, K: Tensor, Y: Tensor) -> Tensor:
         """K stacked on its Ω, in the caller's basis."""
@@ -169,8 +174,9 @@ class ReducedHessian:
         assert stack is not None
         top = factorisations.eigvalsh(self.multiplier)[:, -1:, None]
         # W's own span gets a curvature of the size of the others.
-        inside = hermitian(self._rayleigh) - (top + self.terms) * identity(k, W)
-        half = torch.baddbmm(self._image, W, inside, alpha=0.5)
+        inside = self.multiplier + hermitian(self._turns.overlap)
+        inside = inside - (top + self.terms) * identity(k, W)
+        half = torch.baddbmm(self._outside + self._F, W, inside, alpha=0.5)
         S = stack.per_item(stack.matrices) * self.problem.gain
         S.baddbmm_(torch.cat([half, W], -1), torch.cat([W, half], -1).mH, alpha=-1)
         S.diagonal(dim1=1, dim2=2).sub_(top[:, 0])

@@ -19,20 +19,25 @@ from torchstiefel._manifold.graded import weighted_split
 from torchstiefel._manifold.hessian import Model
 from torchstiefel._manifold.reduced_hessian import CONFIRMATION, Turns
 from torchstiefel._manifold.scaled import ScaledProblem
-from torchstiefel._manifold.stiefel import retract, split, spread, tangent
+from torchstiefel._manifold.stiefel import retract, spread, tangent
 from torchstiefel._solvers.loop import iterate
 from torchstiefel._solvers.options import Options
-from torchstiefel._solvers.trust_region import STUCK_MARGIN, TrustRegion
+from torchstiefel._solvers.trust_region import TrustRegion
 
 # Trust-region steps that take a converged W down to rounding.
 _POLISH_STEPS = 6
+# A solve aims at ε to this power, a little short of what rounding allows. Where A is large and
+# steps are dear, it stops at the residual that W itself has by default.
+_ACCURACY, _DEAR_ACCURACY = 0.75, 1e-8
 # Curvature in units of its own error: what counts as none, and what is surely some.
 _FLAT_ERRORS, _SURE_ERRORS = 4, 1e3
 # Free turns are given curvature well above that which counts as none.
 _STIFFENING = 4 * _FLAT_ERRORS
 # δ is this many times the value at which an error in the curvature would show, and at least this
 # share of the spread of Λ, where the damped solves still converge.
-_FILTER_MARGIN, _FILTER_FLOOR = 10, 1e-8
+_FILTER_MARGIN, _FILTER_FLOOR = 30, 1e-8
+# The filter ends with a round that adds this share of the answer, or fails after this many.
+_LAST_ROUND, _FILTER_ROUNDS = 1e-3, 4
 
 
 def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
@@ -43,11 +48,11 @@ def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
 
 
 def pseudo_inverse(
-    problem: ScaledProblem, W: Tensor, g: Tensor, precision: torch.dtype, tol: float
+    problem: ScaledProblem, W: Tensor, g: Tensor, precision: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """The tangent v with P(Av − vΛ) = Pg, and flags for the items whose solves have converged."""
     size = power_of_two(largest_entry(g))
-    v, converged = _System(problem, W, precision, tol).solve(g / size)
+    v, converged = _System(problem, W, precision).solve(g / size)
     return v * (size / problem.scale).nan_to_num(), converged
 
 
@@ -61,10 +66,10 @@ class _System:
     """Turns within B's null space are flat by symmetry. They are taken out of g and given
     curvature, so that the other directions stay exact."""
 
-    def __init__(
-        self, problem: ScaledProblem, W: Tensor, precision: torch.dtype, tol: float
-    ) -> None:
-        self.problem, self.W, self.tol = problem, W, max(tol, epsilon(W.dtype))
+    def __init__(self, problem: ScaledProblem, W: Tensor, precision: torch.dtype) -> None:
+        self.problem, self.W, self.tol = problem, W, epsilon(W.dtype) ** _ACCURACY
+        if problem.inverse is not None:
+            self.tol = max(self.tol, _DEAR_ACCURACY)
         turns = Turns(problem.B, W, precision)
         self.null = turns.V @ (turns.null * turns.V.mH)
         self.G = problem.times(W) - problem.B
@@ -73,7 +78,7 @@ class _System:
         self.width = spread(self.multiplier)
 
     def solve(self, g: Tensor) -> tuple[Tensor, Tensor]:
-        problem, error, width = self.problem, self.error, self.width
+        problem, error = self.problem, self.error
         g, flat = g - _free_part(self.W, self.null, g), _FLAT_ERRORS * error
         g = tangent(self.W, g)
         v, converged, blocked = self._solver(0 * flat, error)(g, flat)
@@ -81,17 +86,36 @@ class _System:
         converged = converged & ~blocked
         if converged.all():
             return v, converged
-        # A smooth pseudo-inverse: curvature h gives h²/(h + δ)³, which is 1/h for h ≫ δ and 0 at 0.
-        # δ is as small as it can be while curvature within its own error gives nearly nothing.
-        typical = torch.where(width > _SURE_ERRORS * error, width, problem.gradient_scale + error)
-        delta = _FILTER_MARGIN * (error.square() * typical) ** (1 / 3) + _FILTER_FLOOR * width
-        damped, is_confirmed = self._solver(delta, delta), blocked
-        for _ in range(3):
-            filtered, has_ended, _ = damped(g)
-            g, is_confirmed = g - delta * filtered, is_confirmed & has_ended
+        filtered, is_confirmed = self._filtered(g)
         is_void = problem.gradient_scale == 0  # every W is as good
         filtered = torch.where(~is_void & filtered.isfinite(), filtered, 0.0)
         return torch.where(converged, v, filtered), converged | is_confirmed | is_void
+
+    def _filtered(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """A smooth pseudo-inverse, by three damped solves a round.
+
+        In a round, curvature h gives h²/(h + δ)³, which is 1/h for h ≫ δ and 0 at 0. δ is as small
+        as it can be while curvature within its own error gives nearly nothing beside the least
+        that is surely there. Later rounds solve for what the earlier ones have left of g.
+        """
+        problem, error, width = self.problem, self.error, self.width
+        rows = torch.where(
+            problem.column_norms > _SURE_ERRORS * error, problem.column_norms, torch.inf
+        )
+        least = torch.minimum(rows.amin(1, keepdim=True), problem.gradient_scale + error)
+        least = torch.where(width > _SURE_ERRORS * error, width, least)
+        delta = _FILTER_MARGIN * (error.square() * least) ** (1 / 3) + _FILTER_FLOOR * width
+        damped, v, is_confirmed = self._solver(delta, delta), torch.zeros_like(g), error >= 0
+        for _ in range(_FILTER_ROUNDS):
+            solved = g
+            for _ in range(3):
+                change, has_ended, _ = damped(solved)
+                solved, is_confirmed = solved - delta * change, is_confirmed & has_ended
+            v, g = v + change, g - solved
+            # Each round leaves the same share, so the next would add the square of this one's.
+            if (is_small := norm(change) <= _LAST_ROUND * norm(v)).all():
+                break
+        return v, is_confirmed & is_small
 
     def _solver(self, damping: Tensor, least: Tensor) -> Callable[..., LinearSolve]:
         problem = self.problem

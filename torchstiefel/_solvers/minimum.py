@@ -19,7 +19,7 @@ from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import ConvergenceWarning
 from torchstiefel._manifold.stiefel import retract, split
 from torchstiefel._solvers import irregular
-from torchstiefel._solvers.newton import ADJOINT_ACCURACY, NEWTON_MARGIN, Newton, moved
+from torchstiefel._solvers.newton import NEWTON_MARGIN, Newton, moved
 from torchstiefel._solvers.options import Options
 
 # Newton's method in a free scale starts within `tol` of its end, so it needs one step or two.
@@ -75,8 +75,7 @@ class Minimum:
         _manifold/reduced_hessian.py explains the two parts. Y must equal WᴴZ up to its Hermitian
         part and rounding. Where the Hessian is irregular, Z alone is used, and K is the whole.
         """
-        (_, m, _), tol = self.W.shape, ADJOINT_ACCURACY * self.problem.accuracy
-        g = g.to(self.W.dtype)
+        (_, m, _), g = self.W.shape, g.to(self.W.dtype)
         v, left = self._newton.solve(self.W, g)
         if left.any():
             size = largest_entry(g)
@@ -86,7 +85,7 @@ class Minimum:
             W, is_solved = self.W[index], torch.zeros_like(left[index, None, None])
             for part in self._models(index):
                 found, converged = irregular.pseudo_inverse(
-                    part, W, g[index, :m], self.problem.precision, tol
+                    part, W, g[index, :m], self.problem.precision
                 )
                 v[index, :m] = torch.where(is_solved, v[index, :m], found)
                 if (is_solved := is_solved | converged).all():

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchstiefel._backends.interface import PROVEN, REGULAR
 from torchstiefel._backends.polar import polar
-from torchstiefel._linalg.algebra import identity, indices, largest_entry, norm
+from torchstiefel._linalg.algebra import identity, indices, largest_entry
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold import graded
 from torchstiefel._manifold.problem import Problem
@@ -53,11 +53,15 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     again = indices(again | ~_is_at_rounding(part, scaled, solution.W[left]))
     if len(again):
         items = left[again]
-        deep, is_exact[items] = _searched_again(part.take(again), options, solution.take(items), graded.is_graded(scaled)[again])
+        deep, is_exact[items] = _searched_again(
+            part.take(again), options, solution.take(items), graded.is_graded(scaled)[again]
+        )
         solution = solution.continued(items, deep)
 
     W, status = solution.W[left], solution.status[left]
-    is_sound = _is_at_rounding(part, scaled, W) & ~graded.hides_rows(scaled, W.to(scaled.B.dtype)).view(-1)
+    is_sound = _is_at_rounding(part, scaled, W) & ~graded.hides_rows(
+        scaled, W.to(scaled.B.dtype)
+    ).view(-1)
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
     solution.status[left] = status.masked_fill_(is_exact[left] | is_sound, int(Status.CONVERGED))
     return solution
@@ -78,11 +82,9 @@ def _searched_again(
     # Items that failed the test outright have had their restarts.
     resumed = Resumed(start.iterations, start.doubt == UNVERIFIED)
     deep = search(problem, replace(options, tol=_DEEP_TOL, alpha=None), resumed)
-    status = deep.status.clone()
-    deep.status.masked_fill_(deep.residual <= options.tolerance(problem.precision), int(Status.CONVERGED))
     _, is_exact = _polish(problem, options, deep)
     is_exact |= deep.doubt == VERIFIED
-    return deep._replace(status=status, iterations=deep.iterations - start.iterations), is_exact
+    return deep._replace(iterations=deep.iterations - start.iterations), is_exact
 
 
 def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Tensor, Tensor]:
@@ -92,7 +94,13 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
     """
     # A local solve keeps the sign of det W, which no descent can change.
     is_local = options.restarts == 0 or (options.restarts is None and options.method != "auto")
-    doubts = solution.doubt.masked_fill(solution.status != Status.CONVERGED, VERIFIED)
+    # Items that came within `tol` but no further are tried too, unless the caller limits the steps.
+    status = solution.status
+    has_ended = (status == Status.STALLED) | (status == Status.MAX_ITER) & (
+        options.max_iter is None
+    )
+    has_ended &= solution.residual <= options.tolerance(problem.precision)
+    doubts = solution.doubt.masked_fill(~has_ended & (status != Status.CONVERGED), VERIFIED)
     left, is_regular = [], torch.zeros_like(doubts, dtype=torch.bool)
     for doubt, needed in ((UNVERIFIED, REGULAR), (UNDECIDED, PROVEN)):
         items = indices(doubts == doubt)
@@ -108,7 +116,7 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
                 field = getattr(solution, name)
                 field[exact] = getattr(found, name)[regular].to(field.dtype)
             is_regular[exact], solution.doubt[items[is_settled]] = True, VERIFIED
-            items = items[~is_settled]
+            status[exact], items = int(Status.CONVERGED), items[~is_settled]
         left.append(items)
     return torch.cat(left).sort().values, is_regular
 
@@ -120,5 +128,3 @@ def _turned(problem: Problem, W: Tensor, keeps_sign: bool) -> Tensor:
     # Where B leaves the turn open, a trace of I keeps the columns near where they were.
     trace = epsilon(W.dtype) ** 0.75 * largest_entry(overlap) + torch.finfo(W.dtype).tiny
     return W @ polar(overlap + trace * identity(W.shape[-1], W), keeps_sign)
-
-

@@ -13,33 +13,14 @@ class Newton : Scaled<InMemory<Layout>> {
         SD(a, job.m, job.k), V(a, job.k, job.k), turn(a, job.k, job.k), omega(a, job.k, job.k),
         compliance(a, job.k, job.k), lowered(a, job.k, job.k), diagonal(a, job.m, 1),
         lengths(a, job.m, 1), strengths(a, job.k), noise(a, job.k), limits(a, job.k),
-        sizes(a, job.k), factor(a, job.m) {}
+        sizes(a, job.k), loads(a, job.k), factor(a, job.m) {}
 
+  // Products with the preconditioner's inverse are faster than solves with its factor, but lose
+  // more digits. The items that cannot spare those have a second pass.
   void run(const Job &job, const Items<L> &items) {
-    this->load(job, items);
-    for (int i = 0; i < W.rows; ++i) diagonal.set(i, 0, magnitude(A.entries(i, i)));
-    Items<L> wide = items;
-    wide.single = false;
-    wide.load(W, job.W);
-    this->refresh(!Mask{});
-    Mask is_regular = items.present();
-    if (job.goal > 0) is_regular = polish(job, items);
-    Vec outcome = L::splat(REGULAR);
-    if (job.g) {
-      is_regular = solve_adjoint(job, wide, is_regular);
-    } else {
-      wide.store(W, job.result);
-      items.write(job.value, its.value * this->unit);
-      items.write(job.offset, this->shift * Real(W.columns));
-      items.write(job.residual, ratio(its.length, its.gradient_scale));
-      if (job.tests && any(is_regular)) outcome = choose(is_global(job), L::splat(PROVEN), outcome);
-    }
-    if (job.result_turn) {
-      wide.store(K, job.result);
-      wide.store(omega, job.result_turn);
-    }
-    if (job.g_B) store_gradients(job, items);
-    items.write(job.outcome, choose(is_regular, outcome, L::splat(IRREGULAR)));
+    inverts = W.rows <= ROWS_TO_INVERT * W.columns;
+    ROLLED (Mask wanted = items.present(); any(wanted); wanted &= needs_factor, inverts = false)
+      pass(job, items, wanted);
   }
 
  private:
@@ -48,15 +29,45 @@ class Newton : Scaled<InMemory<Layout>> {
   using Base::D, Base::AD, Base::spare, Base::small, Base::skew, Base::old_skew;  // work space
   // All but the last two are in the basis V. `point` is WV, and `lowered` is Λ − μI.
   Matrix<L> point, F, K, SD, V, turn, omega, compliance, lowered, diagonal, lengths;
-  List<L> strengths, noise, limits, sizes;
+  List<L> strengths, noise, limits, sizes;  // as in the Python class Turns
+  List<L> loads;                             // how much of A each column of `point` meets
   Triangular<L> factor;
   Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
+  bool inverts;
+  Mask needs_factor;
   Vec error;        // of the polished W
   Vec balance;      // how much less the preconditioner's norm may weigh one direction than another
 
-  Mask polish(const Job &job, const Items<L> &items) {
+  void pass(const Job &job, const Items<L> &items, Mask wanted) {
+    this->load(job, items);
+    for (int i = 0; i < W.rows; ++i) diagonal.set(i, 0, magnitude(A.entries(i, i)));
+    Items<L> wide = items;
+    wide.single = false;
+    wide.load(W, job.W);
+    this->refresh(!Mask{});
+    needs_factor = Mask{};
+    Mask is_regular = job.goal > 0 ? polish(job, items, wanted) : wanted;
+    Vec outcome = L::splat(REGULAR);
+    if (job.g) {
+      is_regular = solve_adjoint(job, wide, is_regular);
+    } else {
+      wide.store(W, job.result, wanted);
+      items.write(job.value, its.value * this->unit, wanted);
+      items.write(job.offset, this->shift * Real(W.columns), wanted);
+      items.write(job.residual, ratio(its.length, its.gradient_scale), wanted);
+      if (job.tests && any(is_regular)) outcome = choose(is_global(job), L::splat(PROVEN), outcome);
+    }
+    if (job.result_turn) {
+      wide.store(K, job.result, wanted);
+      wide.store(omega, job.result_turn, wanted);
+    }
+    if (job.g_B) store_gradients(job, items, wanted);
+    items.write(job.outcome, choose(is_regular, outcome, L::splat(IRREGULAR)), wanted);
+  }
+
+  Mask polish(const Job &job, const Items<L> &items, Mask running) {
     const Real forcing = sqrt(job.goal);
-    Mask running = items.present(), is_regular = running;
+    Mask is_regular = running;
     Vec length = L::splat(2 * LONGEST_NEWTON_STEP), distance{};
     for (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
       const Mask is_definite = linearise(job, false);
@@ -108,16 +119,16 @@ class Newton : Scaled<InMemory<Layout>> {
   }
 
   // The gradient for B is K + WΩ, and for A it is −sym(KWᵀ).
-  void store_gradients(const Job &job, const Items<L> &items) {
+  void store_gradients(const Job &job, const Items<L> &items, Mask wanted) {
     scale(omega, L::splat(-1));
     subtract_product(D, K, W, omega);
-    items.store(D, job.g_B);
+    items.store(D, job.g_B, wanted);
     if (!job.g_A) return;
     scale(K, L::splat(0.5));
     clear(A.entries);
     A.subtract_outer(K, W);
     A.subtract_outer(W, K);
-    items.store(A.entries, job.g_A);
+    items.store(A.entries, job.g_A, wanted);
   }
 
   // The test for optimality at the polished W.
@@ -149,18 +160,19 @@ class Newton : Scaled<InMemory<Layout>> {
     multiply(point, W, V);
     multiply(F, B, V);
     multiply(AD, AW, V);
+    add(R, AD, L::splat(-1), F);
+    overlap(lowered, point, R);
+    subtract_product(R, R, point, lowered);
     overlap(turn, point, F);
     subtract_product(F, F, point, turn);
-    overlap(omega, point, AD);
-    subtract_product(AD, AD, point, omega);
-    add(R, AD, L::splat(-1), F);
+    add(AD, R, L::splat(1), F);
+    add(omega, lowered, L::splat(1), turn);
     flat = share * terms + (is_for_adjoint ? SLACK_RESIDUALS * norm(R) : Vec{});
     for (int j = 0; j < k; ++j) strengths[j] = turn(j, j);
-    add(lowered, omega, L::splat(-1), turn);
-    symmetrise(lowered, small);
-    symmetrise(omega, small);
     scale(turn, L::splat(-1));
     Mask is_regular = find_compliance(job, share);
+    symmetrise(lowered, small);
+    symmetrise(omega, small);
 
     assign(small, lowered);
     const Vec mu = top_eigenvalue(small);
@@ -172,21 +184,22 @@ class Newton : Scaled<InMemory<Layout>> {
     add(D, D, L::splat(1), AD);
     A.subtract_outer(D, point);
     add_identity(A.entries, -mu);
-    is_regular &= inverts() ? invert() : factor.factorise(A.entries);
+    is_regular &= inverts ? invert() : factor.factorise(A.entries);
     Vec least = terms, most = terms;
     for (int i = 0; i < W.rows; ++i) {
-      const Vec pivot = 1 / (factor.inverse[i] * factor.inverse[i]);
+      // The inverse's diagonal holds the pivot that each row would have if it came last.
+      const Vec pivot = 1 / (inverts ? -A.entries(i, i) : factor.inverse[i] * factor.inverse[i]);
       is_regular &= pivot > flat + share * diagonal(i, 0);
       least = smaller(least, pivot), most = larger(most, pivot);
     }
     balance = root(least / most);
-    return is_regular;
+    if (!inverts) return is_regular;
+    needs_factor |= is_regular & (balance * balance * balance < share);
+    return is_regular & !needs_factor;
   }
 
-  bool inverts() const { return W.rows <= ROWS_TO_INVERT * W.columns; }
-
   // Replaces the matrix in A's place by minus its inverse, by Gauss-Jordan elimination of k columns
-  // at a time. The pivots are those of its Cholesky factor.
+  // at a time.
   Mask invert() {
     const int m = W.rows, k = W.columns;
     const Matrix<L> &S = A.entries;
@@ -205,7 +218,6 @@ class Newton : Scaled<InMemory<Layout>> {
       for (int j = 0; j < m; ++j)
         for (int i = 0; i < width; ++i) S.set(first + i, j, Vec{});
       is_definite &= cholesky(small);
-      for (int j = 0; j < width; ++j) factor.inverse[first + j] = small(j, j);
       divide(D, D, Vec{}, D, small);
       A.subtract_outer(D, D);
     }
@@ -214,7 +226,7 @@ class Newton : Scaled<InMemory<Layout>> {
 
   // out = the preconditioner's inverse times X.
   void precondition(const Matrix<L> &out, const Matrix<L> &X) {
-    if (inverts()) {
+    if (inverts) {
       A.times(out, X, true);
       scale(out, L::splat(-1));
     } else {
@@ -223,7 +235,8 @@ class Newton : Scaled<InMemory<Layout>> {
     }
   }
 
-  // Sets 1/(mᵢ + mⱼ) for each turn, or 0 for one that is free.
+  // Sets 1/(mᵢ + mⱼ) for each turn, or 0 for one that is free. Where that curvature is not small
+  // beside A, the residual in `turn` is replaced by that of AW − B, which is in `lowered`.
   Mask find_compliance(const Job &job, Real share) {
     const int k = W.columns;
     const Vec unit = power_of_two<L>(largest(B), 4 * Limits<double>::tiny), inverse = 1 / unit;
@@ -231,12 +244,14 @@ class Newton : Scaled<InMemory<Layout>> {
     EACH_CELL(V) small[i] = V[i] * V[i];
     multiply(spare, D, small);
     for (int j = 0; j < k; ++j) {
-      Vec own{}, whole{};
+      Vec own{}, whole{}, rows{};
       EACH_CELL(lengths) {
         const Vec square = point.column(j)[i] * point.column(j)[i];
+        rows += square * diagonal[i];
         own += square * spare.column(j)[i];
         for (int l = 0; l < k; ++l) whole += square * D.column(l)[i];
       }
+      loads[j] = L::total(rows);
       noise[j] = unit * (DOUBLE_RANK_ERRORS * EPSILON) * root(L::total(whole));
       limits[j] = unit * job.rank_tolerance * root(L::total(own)) + noise[j];
       sizes[j] = unit * root(dot<L>(lengths.data, spare.column(j), lengths.height));
@@ -251,6 +266,9 @@ class Newton : Scaled<InMemory<Layout>> {
         is_regular &= is_free | (sum > share * (sizes[i] + sizes[j]));
         compliance.set(i, j, entry);
         compliance.set(j, i, entry);
+        const Mask is_strong = sum > STRONG_TURN * (loads[i] + loads[j]);
+        turn.set(i, j, choose(is_strong, lowered(i, j), turn(i, j)));
+        turn.set(j, i, choose(is_strong, lowered(j, i), turn(j, i)));
       }
     return is_regular;
   }
@@ -294,6 +312,8 @@ class Newton : Scaled<InMemory<Layout>> {
       add(D, AD, momentum, D);
       add(SD, R, momentum, SD);
     }
+    overlap(small, point, K);
+    subtract_product(K, K, point, small);
     overlap(omega, F, K);
     add(omega, omega, L::splat(-1), turn);
     solve_turn(omega);
