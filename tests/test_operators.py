@@ -9,7 +9,10 @@ import torchstiefel as ts
 from tests.problems import C128, F64, close, gaussian, indefinite, normal, orthonormal, stationarity
 
 # Torch says once that CSR is in beta and that it does not check indices, when a test builds an A.
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* (beta state|implicitly disabled)")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Sparse .* (beta state|implicitly disabled)"),
+    pytest.mark.usefixtures("by_products"),
+]
 
 FORMS = {
     "coo": lambda A: A.to_sparse(),

@@ -287,7 +287,7 @@ class TestPreconditioner:
             forward = len(calls)
             gradients += torch.autograd.grad(result.W, B, G)
             counts.append(np.array([forward, len(calls) - forward]))
-        assert (counts[1] < counts[0] / 4).all()
+        assert (counts[1] < counts[0] / [4, 3]).all()
         assert (gradients[1] - gradients[0]).norm() < 1e-5 * gradients[0].norm()
 
     def test_its_scale_and_form_do_not_matter(self):

@@ -22,6 +22,7 @@ _COLUMNS = {
     "Seconds": lambda v: v.seconds,
 }
 _LISTS = {
+    "flagged": "Flagged",
     "flagged_in_single": "Flagged where double precision converges",
     "unsure": "The oracle has no verdict",
 }

@@ -16,8 +16,9 @@ from torchstiefel._inputs.shapes import check_matrix, flatten, name_item, withou
 from torchstiefel._inputs.tracking import is_tracked
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import power_of_two
-from torchstiefel._linalg.complement import Complement
+from torchstiefel._linalg.complement import Complement, Staircase
 from torchstiefel._linalg.precision import epsilon, widest_dtype, working_dtype
+from torchstiefel._manifold.graded import GRADED_RATIO
 from torchstiefel._manifold.problem import Problem
 
 # (X, t) ↦ X carried along with the complement as C moves: forward for t = 1, and back for −1.
@@ -64,7 +65,12 @@ def constrained(problem: Problem, value: Any, raises: bool) -> tuple[Problem, Ca
     if rank == 0:
         return problem, None
     U = U[..., :rank]
-    problem = replace(problem, complement=Complement.of(U))
+    complement = Complement.of(U)
+    if problem.A.entries is not None:
+        rows = problem.A.diagonal(problem.B).abs()
+        if (GRADED_RATIO * rows.amin(1) < rows.amax(1)).any():
+            complement = Staircase.along(complement, rows)
+    problem = replace(problem, complement=complement)
     if not is_tracked(given):
         return problem, None
 

@@ -11,7 +11,7 @@ from torchstiefel._api.report import report
 from torchstiefel._api.result import Result, differentiable, with_differentiable
 from torchstiefel._autodiff import implicit, quadratic
 from torchstiefel._autodiff.attach import added, attach, limit
-from torchstiefel._autodiff.implicit import Point, located
+from torchstiefel._autodiff.implicit import Point, located, zero_valued
 from torchstiefel._autodiff.product import hermitian_product
 from torchstiefel._autodiff.response import Remembered
 from torchstiefel._inputs.arrays import device_of
@@ -66,8 +66,7 @@ def _in_matrices(problem: Problem, tracked: Tracked, W: Tensor, values: list[Ten
     response, invalid = Remembered(problem, W), problem.shaped_invalid
 
     def constant(X: Tensor, _: bool) -> Tensor:
-        flat = X.reshape(W.shape).to(problem.B.dtype)
-        return problem.shaped(hermitian_product(problem.A, flat)).to(X.dtype)
+        return problem.shaped(hermitian_product(problem.A, X.reshape(W.shape)))
 
     def changes(order: int, B: Tensor, A: Tensor | None = None) -> list[Tensor]:
         product = constant if A is None else quadratic.dense_product(A, invalid)
@@ -90,7 +89,10 @@ def _to_first_order(problem: Problem, tracked: Tracked, W: Tensor) -> list[Tenso
         if tracked.A is not None:
             dense = quadratic.dense_product(tracked.A, invalid)
             return dense(problem.shaped(X), is_held).reshape(X.shape)
-        return (tracked.product or problem.A.hermitian_times)(X.to(problem.B.dtype)).to(X.dtype)
+        image = problem.A.hermitian_times(X)
+        if tracked.product is None:
+            return image
+        return image + zero_valued(tracked.product(X.to(problem.B.dtype)))
 
     value, G, turn = quadratic.evaluated(product, B, W)
     move = 0 * W
@@ -98,7 +100,7 @@ def _to_first_order(problem: Problem, tracked: Tracked, W: Tensor) -> list[Tenso
         # W is found in the complement as it is now, and then carried along as C moves.
         move = carry(W, 1) - W
         value = value + 2 * inner(move, G.detach())
-        G = carry(G, -1) + hermitian_product(problem.A, move.to(problem.B.dtype))
+        G = carry(G, -1) + hermitian_product(problem.A, move)
         turn = turn - move.mH @ B.detach()
     change, value = implicit.changes(Point(W, response), lambda *_: (value, G, turn), 1)
     guard = limit(1, _FIRST_ORDER_ONLY, G)

@@ -15,7 +15,7 @@ from torchstiefel._linalg.pseudo_random import pseudo_random, pseudo_random_like
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._operators import Product
 from torchstiefel._solvers.minimum import Minimum
-from torchstiefel._solvers.newton import NEWTON_MARGIN
+from torchstiefel._solvers.newton import for_derivatives
 
 # Two products with the same A may differ by this many rounding errors, as on a GPU.
 _REPEAT_ERRORS = 256
@@ -84,7 +84,7 @@ class Remembered(Response):
         if backend is None or problem.complement is not None or not len(g):
             return None
         self._check_unchanged()
-        return backend.gradients(problem, self._W, g, NEWTON_MARGIN * problem.accuracy, wants_a)
+        return backend.gradients(problem, self._W, g, for_derivatives(problem), wants_a)
 
     def _check_unchanged(self) -> None:
         change = largest_entry(_fingerprint(self._problem) - self._fingerprint)

@@ -18,6 +18,7 @@ from torchstiefel._backends.interface import (
     Backend,
     Data,
     Polished,
+    Polishing,
     Square,
     Task,
 )
@@ -111,12 +112,12 @@ class FusedBackend(Backend):
             return None
         return self._search("second_stage", problem, task, tol, steps, torch.inf, progress)
 
-    def polish(self, problem: Problem, W: Tensor, goal: float, tests: bool) -> Polished | None:
+    def polish(self, problem: Problem, W: Tensor, plan: Polishing) -> Polished | None:
         def use(run: Run) -> Polished:
             outcome, result = W.new_empty(len(W), dtype=torch.int64), W.new_empty(W.shape)
             value, offset, residual = W.new_empty(3, len(W))
             arguments = _newton_job(
-                problem, W=W, goal=goal, tests=tests, outcome=outcome, result=result, value=value,
+                problem, plan, W=W, outcome=outcome, result=result, value=value,
                 offset=offset, residual=residual,
             )  # fmt: skip
             run("newton", arguments)
@@ -129,7 +130,14 @@ class FusedBackend(Backend):
             (Z, Y), outcome = g.split(W.shape[1:], dim=1), W.new_empty(len(W), dtype=torch.int64)
             K, omega = Z.new_empty(Z.shape), Y.new_empty(Y.shape)
             arguments = _newton_job(
-                problem, W=W, g=Z, g_turn=Y, outcome=outcome, result=K, result_turn=omega
+                problem,
+                Polishing(problem.accuracy, 0.0, 0.0),
+                W=W,
+                g=Z,
+                g_turn=Y,
+                outcome=outcome,
+                result=K,
+                result_turn=omega,
             )
             run("newton", arguments)
             return torch.cat([K, omega], dim=1), outcome == IRREGULAR
@@ -137,14 +145,14 @@ class FusedBackend(Backend):
         return self.attempt(Call.of("newton", problem.B), use)
 
     def gradients(
-        self, problem: Problem, W: Tensor, g: Tensor, goal: float, wants_a: bool
+        self, problem: Problem, W: Tensor, g: Tensor, plan: Polishing, wants_a: bool
     ) -> tuple[Tensor | None, Tensor] | None:
         def use(run: Run) -> tuple[Tensor | None, Tensor] | None:
             B, (count, m, _) = problem.B, W.shape
             g_A, g_B = B.new_empty(count, m, m) if wants_a else None, B.new_empty(B.shape)
             outcome = B.new_empty(count, dtype=torch.int64)
             arguments = _newton_job(
-                problem, W=W.double(), g=g.double(), goal=goal, outcome=outcome, g_A=g_A, g_B=g_B
+                problem, plan, W=W.double(), g=g.double(), outcome=outcome, g_A=g_A, g_B=g_B
             )
             run("newton", arguments)
             return None if (outcome == IRREGULAR).any() else (g_A, g_B)
@@ -307,14 +315,11 @@ def _problems(problem: Problem, items: Tensor | None = None) -> dict[str, Tensor
     return {"A": stack.matrices, "B": B, "owners": owners, "items": items}
 
 
-def _newton_job(
-    problem: Problem, goal: float = 0.0, tests: bool = False, **given: Tensor | None
-) -> Job:
+def _newton_job(problem: Problem, plan: Polishing, **given: Tensor | None) -> Job:
     arrays = ("g", "g_turn", "result", "value", "offset", "residual", "result_turn", "g_A", "g_B")
     return job(
-        "NewtonJob", problem.B, accuracy=problem.accuracy, goal=goal, tests=tests,
-        rank_tolerance=rank_tolerance(problem.precision), **_problems(problem),
-        **dict.fromkeys(arrays) | given,
+        "NewtonJob", problem.B, rank_tolerance=rank_tolerance(problem.precision),
+        **plan._asdict(), **_problems(problem), **dict.fromkeys(arrays) | given,
     )  # fmt: skip
 
 

@@ -37,6 +37,15 @@ class Task(NamedTuple):
         )
 
 
+class Polishing(NamedTuple):
+    """How far to take Newton's method."""
+
+    accuracy: float  # an item is irregular if rounding could move it by a good share of this
+    goal: float  # the length of a step that ends the method
+    forcing: float  # the relative residual of each solve
+    tests: bool = False  # whether to test the result for optimality
+
+
 class Polished(NamedTuple):
     """What Newton's method gives. The rest, as in `Solution`, is void where that is IRREGULAR."""
 
@@ -94,8 +103,8 @@ class Backend(ABC):
         """The same by the trust-region method, from the task's W, with `steps` for each descent."""
         return None
 
-    def polish(self, problem: Problem, W: Tensor, goal: float, tests: bool) -> Polished | None:
-        """Newton's method until a step is below `goal`. It and the next are in double precision."""
+    def polish(self, problem: Problem, W: Tensor, plan: Polishing) -> Polished | None:
+        """Newton's method from W. It and the next are in double precision."""
         return None
 
     def solve_adjoint(self, problem: Problem, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -103,7 +112,7 @@ class Backend(ABC):
         return None
 
     def gradients(
-        self, problem: Problem, W: Tensor, g: Tensor, goal: float, wants_a: bool
+        self, problem: Problem, W: Tensor, g: Tensor, plan: Polishing, wants_a: bool
     ) -> tuple[Tensor | None, Tensor] | None:
         """Those two in turn, and each item's gradients for A and B from the gradient g for W.
 

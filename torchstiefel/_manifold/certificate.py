@@ -21,10 +21,10 @@ import torch
 from torch import Tensor
 
 from torchstiefel._linalg import factorisations
-from torchstiefel._linalg.algebra import graded_eigh, indices, inner, norm, pieces
+from torchstiefel._linalg.algebra import graded_eigh, hermitian, indices, inner, norm, pieces
 from torchstiefel._linalg.lanczos import RitzPair, eigenvector, lowest_eigenvalue
 from torchstiefel._linalg.precision import ROUNDING, epsilon
-from torchstiefel._manifold.graded import weighted_split
+from torchstiefel._manifold.graded import hides_rows, is_at_rounding, weighted_split
 from torchstiefel._manifold.low_modes import Modes, low_modes, suits_blocks
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
@@ -49,8 +49,8 @@ GAP_ERRORS = 32
 GRID_POINTS, GRID_RATIO = 12, 0.125
 # A proof needs no second look if it puts the global minimum within this distance of W.
 SAME_BASIN = 1e-2
-# An estimated proof counts if its rounding is within this factor of the slack that W calls for.
-_MOST_BLUR = 1e4
+# By products alone, a singular problem gets no nearer to stationary than this many roundings.
+_ESTIMATED_ERRORS = 1e3
 
 
 class Bound(NamedTuple):
@@ -225,17 +225,22 @@ def _exceeds(curvature: _Curvature, level: Tensor) -> Tensor:
     return norm(_escape(curvature, -level, wants_vector=False)).view(-1) == 0
 
 
-def is_proven_at(problem: ScaledProblem, W: Tensor, slack: Tensor | None = None) -> Tensor:
-    """The test at a polished W, with this slack or as little as its residual calls for."""
+def is_proven_at(problem: ScaledProblem, W: Tensor) -> Tensor:
+    """The test once more, at a W that has passed it and has since been polished.
+
+    An estimate could not tell more than it has, so it stands if the residual is near rounding.
+    """
+    share = _ESTIMATED_ERRORS * problem.roundoff
+    # C's block on W's span is herm(WᴴB), whose sign A's rounding may hide in C itself.
+    faces_b = (
+        factorisations.eigvalsh(hermitian(W.mH @ problem.B))[:, :1, None] >= -share * problem.b_norm
+    )
+    is_sharp = (faces_b & ~hides_rows(problem, W)).view(-1)
+    if not can_factorise(problem):
+        return is_sharp & is_at_rounding(problem, W, share).view(-1)
     fitted = weighted_split(problem, W)
     curvature = _Curvature.at(problem, W, fitted.residual, fitted.multiplier)
-    slack = SLACK_RESIDUALS * fitted.error if slack is None else slack
-    passes = _exceeds(curvature, -slack)
-    if can_factorise(problem):
-        return passes
-    # An estimate is blurred by the largest row of A, which may hide all that W lives in.
-    is_sharp = curvature.eigenvalue_error <= _MOST_BLUR * slack
-    return passes & (is_sharp | (problem.floor - curvature.top >= -slack)).view(-1)
+    return is_sharp & _exceeds(curvature, -SLACK_RESIDUALS * fitted.error)
 
 
 def can_factorise(problem: ScaledProblem) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import hermitian, norm
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._manifold.scaled import ScaledProblem
@@ -19,6 +20,10 @@ from torchstiefel._manifold.stiefel import split, whitener
 LEAST_ROW_WEIGHT = 1e-10
 # The promise allows for 100 roundings of the input. Sizes this far apart need more care than that.
 GRADED_RATIO = 1e3
+# A row below ε to this power of the largest is null: at most the square of a rounding error.
+_NULL_POWER = 1.5
+# An item that is stuck gets this many times the usual allowance for rounding: a long sum needs it.
+STUCK_MARGIN = 16
 
 
 class WeightedSplit(NamedTuple):
@@ -61,25 +66,38 @@ def weighted_split(problem: ScaledProblem, W: Tensor) -> WeightedSplit:
 def is_graded(problem: ScaledProblem) -> Tensor:
     """Whether A is written out, and has rows of very different size but none that is null."""
     least, most = problem.column_norms.aminmax(dim=1, keepdim=True)
-    is_real = (least > epsilon(least.dtype) ** 1.5 * most) & (problem.operator.entries is not None)
+    is_real = _is_real(problem).all(1, keepdim=True) & (problem.operator.entries is not None)
     return is_real & (GRADED_RATIO * least < most)
 
 
-def is_at_rounding(problem: ScaledProblem, W: Tensor, share: float) -> Tensor:
-    """Whether W is stationary for an A and a B that differ from these by this share of each row."""
+def _is_real(problem: ScaledProblem) -> Tensor:
+    """The rows of A that are not null."""
+    norms = problem.column_norms
+    return norms > epsilon(norms.dtype) ** _NULL_POWER * norms.amax(1, keepdim=True)
+
+
+def is_at_rounding(problem: ScaledProblem, W: Tensor, given: float = 0.0) -> Tensor:
+    """Whether W is stationary for an A and a B whose rows differ from these by our own rounding.
+
+    `given` is a further share of each row by which they may differ. No change of A could excuse a
+    residual that turns W's columns, so that part is measured by B alone.
+    """
+    share, overlap = given + STUCK_MARGIN * problem.roundoff, W.mH @ problem.B
     R, multiplier, _ = split(W, problem.times(W) - problem.B)
     is_near = norm(R) <= share * problem.rounding_scale(W, multiplier)
     if (graded := is_graded(problem)).any():
         fitted = weighted_split(problem, W)
-        return torch.where(graded, fitted.residual <= share * fitted.terms, is_near)
-    return is_near
+        is_near = torch.where(graded, fitted.residual <= share * fitted.terms, is_near)
+    return is_near & (norm(overlap - overlap.mH) <= GRADED_RATIO * share * problem.b_norm)
 
 
 def hides_rows(problem: ScaledProblem, W: Tensor) -> Tensor:
-    """Whether the rounding of Λ far exceeds that of several of A's rows.
+    """Whether the rounding of Λ far exceeds that of its top eigenvalue and of several of A's rows.
 
     Then a curvature that is flat to us need not be flat to the input, as where A has one hugely
     negative eigenvalue beside small ones.
     """
-    norms, size = problem.column_norms, norm(weighted_split(problem, W).multiplier)
-    return ((norms > 0) & (GRADED_RATIO * norms < size)).sum(1, keepdim=True) > 1
+    multiplier, norms = weighted_split(problem, W).multiplier, problem.column_norms
+    top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
+    is_hidden = _is_real(problem) & (GRADED_RATIO * (norms + top) < norm(multiplier))
+    return is_hidden.sum(1, keepdim=True) > 1

@@ -16,7 +16,10 @@ rounding of A. In M's eigenbasis the second equation gives Ω entry by entry, wh
 complement in K for conjugate gradients. _backends/kernels/newton.h is the same in C++.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import torch
@@ -36,7 +39,7 @@ from torchstiefel._linalg.algebra import (
 from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_gradients
 from torchstiefel._linalg.polar_derivative import rank_tolerance
 from torchstiefel._linalg.precision import ROUNDING, epsilon
-from torchstiefel._manifold.certificate import SLACK_RESIDUALS, can_factorise, is_proven_at
+from torchstiefel._manifold.certificate import SLACK_RESIDUALS
 from torchstiefel._manifold.graded import row_sizes
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._operators import Inverse, Product
@@ -98,7 +101,7 @@ class ReducedHessian:
         along = self.W.mH @ G
         self._outside = torch.baddbmm(G, self.W, along, alpha=-1)
         self._F = torch.baddbmm(turns.B, self.W, turns.overlap, alpha=-1)
-        self.multiplier = hermitian(along)
+        self.multiplier, self._rayleigh = hermitian(along), hermitian(along + turns.overlap)
         # What is summed into a curvature. A huge row counts only as far as W lies in it.
         loads = (row_sizes(problem) * self.W.abs().square()).sum(1, keepdim=True)
         self.terms = loads.sum(-1, keepdim=True) + norm(self.multiplier) + norm(turns.overlap)
@@ -133,23 +136,25 @@ class ReducedHessian:
         omega = self._turn(torch.baddbmm(Y, self._F.mH, K, alpha=-1))
         return torch.cat([K, self.V @ omega], dim=1) @ self.V.mH
 
-    def is_global(self, error: Tensor) -> Tensor:
-        """The test of _manifold/certificate.py, for a W with this error.
+    def at_top(self) -> tuple[ReducedHessian, Tensor]:
+        """P(A − μI)P for μ = λmax(Λ), in place of the Schur complement, and F to solve for."""
+        other = copy(self)
+        other.multiplier = self._top * identity(self.W.shape[-1], self.W)
+        other._compliance = torch.zeros_like(self._compliance)
+        return other, other.eliminated(self._F, self.multiplier)
 
-        Its matrix C has the blocks M, F and P(A − μI)P. Where the last is factorised, the test is
-        of the Schur complement in the first, which like M has none of A's rounding. Otherwise M and
-        C are tested apart.
+    def is_global(self, Z: Tensor, error: Tensor) -> Tensor:
+        """The test of _manifold/certificate.py, from the Z of `at_top` and the error of W and Z.
+
+        Its matrix C has the blocks M, F and P(A − μI)P. The last is definite if Z exists, so C is
+        semidefinite where M − FᴴZ is, and that has none of A's rounding.
         """
         turns, share = self._turns, SLACK_RESIDUALS * error + ROUNDING * epsilon(self.W.dtype)
-        slack = turns.noise + torch.finfo(error.dtype).tiny
-        if not can_factorise(self.problem):
-            faces_b = (turns.strengths >= -slack).all(1).view(-1)
-            return faces_b & is_proven_at(self.problem, self.W, share * self.terms)
-        inverse, is_definite, _ = self._factor
-        Z = inverse(self._F)
-        slack = slack + share * (self.terms * column_norms(Z).square() + column_norms(self._F)).mT
+        slack = share * (self.terms * column_norms(Z).square() + column_norms(self._F)).mT
+        slack = slack + turns.noise + ROUNDING * epsilon(Z.dtype) * norm(turns.overlap)
+        slack = slack + torch.finfo(error.dtype).tiny
         schur = (turns.strengths + slack)[..., 0].diag_embed() - self._F.mH @ Z
-        return is_definite.view(-1) & (factorisations.cholesky_ex(schur).info == 0)
+        return factorisations.cholesky_ex(schur).info == 0
 
     def solve_plainly(self, rhs: Tensor, tol: float) -> LinearSolve:
         """K, with no preconditioner but the sizes of A's rows."""
@@ -163,8 +168,12 @@ class ReducedHessian:
         return LinearSolve(K, converged & is_definite, blocked | ~is_definite)
 
     @cached_property
+    def _top(self) -> Tensor:
+        return factorisations.eigvalsh(self.multiplier)[:, -1:, None]
+
+    @cached_property
     def _factor(self) -> tuple[Product, Tensor, Tensor]:
-        """The inverse of P(A − μI)P for μ = λmax(Λ), whether it is regular, and its balance.
+        """The inverse of P(A − μI)P, whether it is regular, and its balance.
 
         That matrix is semidefinite at any local minimum. Its Cholesky factor is as accurate for a
         graded A as for any other, and shows a flat direction that a right-hand side would not. The
@@ -172,14 +181,12 @@ class ReducedHessian:
         """
         stack, W, (_, m, k) = self.problem.operator.entries, self.W, self.W.shape
         assert stack is not None
-        top = factorisations.eigvalsh(self.multiplier)[:, -1:, None]
         # W's own span gets a curvature of the size of the others.
-        inside = self.multiplier + hermitian(self._turns.overlap)
-        inside = inside - (top + self.terms) * identity(k, W)
+        inside = self._rayleigh - (self._top + self.terms) * identity(k, W)
         half = torch.baddbmm(self._outside + self._F, W, inside, alpha=0.5)
         S = stack.per_item(stack.matrices) * self.problem.gain
         S.baddbmm_(torch.cat([half, W], -1), torch.cat([W, half], -1).mH, alpha=-1)
-        S.diagonal(dim1=1, dim2=2).sub_(top[:, 0])
+        S.diagonal(dim1=1, dim2=2).sub_(self._top[:, 0])
         L, info = factorisations.cholesky_ex(S)
         pivots = diagonal(L).square()
         is_definite = pivots > self._flat + self._share * row_sizes(self.problem)

@@ -95,7 +95,10 @@ class Operator(ABC):
         """The product with X of shape (count, m, c), for any c."""
 
     def hermitian_times(self, X: Tensor) -> Tensor:
-        """The product with the Hermitian part, which some forms take only when normalised."""
+        """The product with the Hermitian part, which some forms take only when normalised.
+
+        X may have a wider type than A, and a form that can keeps its digits.
+        """
         return self @ X
 
     def product_into(

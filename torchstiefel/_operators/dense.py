@@ -69,7 +69,8 @@ class Dense(Operator):
         return self.stack @ X
 
     def hermitian_times(self, X: Tensor) -> Tensor:
-        return (self.stack @ X + self.stack.adjoint @ X) / 2
+        stack = self.stack.holding(self.stack.matrices.to(X.dtype))
+        return (stack @ X + stack.adjoint @ X) / 2
 
     def take(self, index: Tensor) -> Dense:
         stack = self.stack.take(index)

@@ -57,6 +57,9 @@ class Sparse(Operator):
     def __matmul__(self, X: Tensor) -> Tensor:
         return side_by_side(partial(csr_product, self.matrix), X)
 
+    def hermitian_times(self, X: Tensor) -> Tensor:
+        return self._holding(self.matrix.values().to(X.dtype)) @ X
+
     def product_into(
         self, out: Tensor, X: Tensor, addend: Tensor | None = None, weight: float = 1.0
     ) -> Tensor:

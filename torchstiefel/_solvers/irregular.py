@@ -84,12 +84,15 @@ class _System:
         v, converged, blocked = self._solver(0 * flat, error)(g, flat)
         blocked = blocked | (inner(v, g) < flat * inner(v, v))
         converged = converged & ~blocked
+        is_sure = inner(v, g) >= _SURE_ERRORS * error * inner(v, v)
         if converged.all():
-            return v, converged
+            return v, is_sure
         filtered, is_confirmed = self._filtered(g)
         is_void = problem.gradient_scale == 0  # every W is as good
         filtered = torch.where(~is_void & filtered.isfinite(), filtered, 0.0)
-        return torch.where(converged, v, filtered), converged | is_confirmed | is_void
+        return torch.where(converged, v, filtered), torch.where(
+            converged, is_sure, is_confirmed
+        ) | is_void
 
     def _filtered(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """A smooth pseudo-inverse, by three damped solves a round.

@@ -17,10 +17,15 @@ from torchstiefel._manifold.hessian import entries_per_item
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import ConvergenceWarning
-from torchstiefel._manifold.stiefel import retract, split
+from torchstiefel._manifold.stiefel import retract
 from torchstiefel._solvers import irregular
-from torchstiefel._solvers.newton import NEWTON_MARGIN, Newton, moved
-from torchstiefel._solvers.options import Options
+from torchstiefel._solvers.newton import (
+    NEWTON_MARGIN,
+    Newton,
+    for_derivatives,
+    for_verifying,
+    moved,
+)
 
 # Newton's method in a free scale starts within `tol` of its end, so it needs one step or two.
 _SCALE_STEPS = 4
@@ -38,12 +43,13 @@ class Minimum:
 
     def polish(self, tests: bool = False) -> Tensor:
         """Move W to the minimum. With `tests`, gives whether that is proven to be global."""
-        given, found = self.W, self._newton.polish(self.W, tests)
+        plan = for_verifying(self.problem, tests) if tests else for_derivatives(self.problem)
+        given, found = self.W, self._newton.polish(self.W, plan)
         W, is_proven = found.W, found.outcome == PROVEN
         for index in self._pieces(found.outcome == IRREGULAR):
             part, start = self._newton.scaled.take(index), retract(given[index])
             is_graded = self.problem.graded is not None or bool(graded.is_graded(part).any())
-            if is_graded or not graded.is_at_rounding(part, start, 2 * part.roundoff).all():
+            if is_graded or not graded.is_at_rounding(part, start).all():
                 start = irregular.polished(next(self._models(index)), start, is_graded)
             W[index] = start
             if tests:
@@ -119,14 +125,11 @@ class Minimum:
         yield part
 
     def _warn(self, part: ScaledProblem, W: Tensor, failed: Tensor) -> None:
-        """Nothing is promised of a W that is not stationary."""
-        R, _, _ = split(W, part.times(W) - part.B)
-        failed = failed & (
-            norm(R) <= Options().tolerance(self.problem.precision) * part.gradient_scale
-        )
+        """A W that no polish makes stationary has not converged, or rounding leaves it free."""
+        failed = failed & graded.is_at_rounding(part, W)
         if failed.any():
             warn(
                 f"the derivatives of {int(failed.sum())} of the problems did not converge: W is "
-                "not a minimum, or is too ill-conditioned. Allow restarts, or rescale the data",
+                "a saddle, or rounding hides its curvature. Allow restarts, or rescale the data",
                 ConvergenceWarning,
             )

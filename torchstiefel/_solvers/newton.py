@@ -14,17 +14,17 @@ import torch
 from torch import Tensor
 
 from torchstiefel import _backends
-from torchstiefel._backends.interface import IRREGULAR, PROVEN, REGULAR, Polished
+from torchstiefel._backends.interface import IRREGULAR, PROVEN, REGULAR, Polished, Polishing
 from torchstiefel._linalg.algebra import indices, inner, norm, pieces, ratio
 from torchstiefel._linalg.precision import epsilon
-from torchstiefel._manifold.certificate import can_factorise
+from torchstiefel._manifold.certificate import can_factorise, is_proven_at
 from torchstiefel._manifold.deflation import Deflated
+from torchstiefel._manifold.graded import STUCK_MARGIN
 from torchstiefel._manifold.low_modes import suits_blocks
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.reduced_hessian import ReducedHessian, Solver
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.stiefel import retract, split
-from torchstiefel._solvers.trust_region import STUCK_MARGIN
 
 # A step of this share of the promised accuracy ends the method, and rounding may move W as far.
 NEWTON_MARGIN = 0.2
@@ -34,6 +34,9 @@ LONGEST_NEWTON_STEP = 0.3
 NEWTON_STEPS = 8
 # Before a test for optimality the last step is this short, which leaves only rounding in W.
 _GOAL_FOR_A_TEST = 1e-9
+# A long error along a nearly flat direction may be a tiny part of the residual. A solve to this
+# share of a converged residual finds any that rounding lets it.
+_SEARCHING = 1e-7
 # The adjoint's residual as a share of the promised accuracy. The rest is for its condition.
 ADJOINT_ACCURACY = 1e-2
 
@@ -44,6 +47,17 @@ def moved(W: Tensor, v: Tensor) -> Tensor:
     return v[..., :m, :] + W @ v[..., m:, :]
 
 
+def for_derivatives(problem: Problem) -> Polishing:
+    """W is known to be near its minimum, so a rough solve gains all the digits that are wanted."""
+    goal = NEWTON_MARGIN * problem.accuracy
+    return Polishing(problem.accuracy, goal, math.sqrt(goal))
+
+
+def for_verifying(problem: Problem, tests: bool) -> Polishing:
+    goal = _GOAL_FOR_A_TEST if tests else NEWTON_MARGIN * problem.accuracy
+    return Polishing(problem.accuracy, goal, _SEARCHING, tests)
+
+
 class Newton:
     """For a problem without a basis or a constraint. It keeps the preconditioners that it makes."""
 
@@ -51,15 +65,13 @@ class Newton:
         self.problem = problem
         self._deflated: dict[tuple[int, ...], Deflated] = {}
 
-    def polish(self, W: Tensor, tests: bool = False) -> Polished:
-        """The minimum near each W. `tests` asks whether it is proven to be the global one."""
+    def polish(self, W: Tensor, plan: Polishing) -> Polished:
+        """The minimum near each W."""
         problem = self.problem
-        W = W.to(problem.A.widest(problem.B))
-        goal = _GOAL_FOR_A_TEST if tests else NEWTON_MARGIN * problem.accuracy
-        backend = _backends.for_descent(problem)
-        found = None if backend is None else backend.polish(problem, W, goal, tests)
+        W, backend = W.to(problem.A.widest(problem.B)), _backends.for_descent(problem)
+        found = None if backend is None else backend.polish(problem, W, plan)
         if found is None:
-            parts = (self._polish(index, W[index], goal, tests) for index in self._pieces())
+            parts = (self._polish(index, W[index], plan) for index in self._pieces())
             found = Polished(*map(torch.cat, zip(*parts, strict=True)))
         return found
 
@@ -69,7 +81,7 @@ class Newton:
         found = None if backend is None else backend.solve_adjoint(self.problem, W, g)
         v, left = found or (torch.empty_like(g), W.new_ones(len(W), dtype=torch.bool))
         for index in self._pieces(left):
-            hessian = self._hessian(index, W[index])
+            hessian = self._hessian(index, W[index], self.problem.accuracy)
             Z, Y = hessian.right_hand_side(g[index])
             K, is_solved = _first_to_solve(
                 self._solvers(index, hessian),
@@ -97,21 +109,21 @@ class Newton:
                 self._deflated[key] = Deflated.at(part, W, split(W, part.times(W) - part.B)[1])
             yield self._deflated[key]
 
-    def _polish(self, index: Tensor, W: Tensor, goal: float, tests: bool) -> Polished:
-        problem, forcing, W = self.scaled.take(index), math.sqrt(goal), retract(W)
+    def _polish(self, index: Tensor, W: Tensor, plan: Polishing) -> Polished:
+        problem, W, (accuracy, goal, forcing, tests) = self.scaled.take(index), retract(W), plan
+        if not can_factorise(problem):  # where steps are dear, further rounds are the cheaper way
+            forcing = max(forcing, math.sqrt(goal))
         length = torch.full_like(problem.b_norm, 2 * LONGEST_NEWTON_STEP)
         running = is_regular = length > 0
         for _ in range(NEWTON_STEPS):
-            hessian = self._hessian(index, W)
+            hessian = self._hessian(index, W, accuracy)
             Z, Y = hessian.right_hand_side(None)
             rhs = hessian.eliminated(Z, Y) * (running & hessian.has_regular_turns)
             if not can_factorise(problem):  # many products would only chase their own rounding
                 rhs = rhs * (norm(rhs) > STUCK_MARGIN * epsilon(W.dtype) * hessian.terms)
             K, is_solved = _first_to_solve(self._solvers(index, hessian), rhs, forcing)
-            step, is_solved = (
-                moved(W, hessian.completed(K, Y)),
-                is_solved & hessian.has_regular_turns,
-            )
+            step = moved(W, hessian.completed(K, Y))
+            is_solved = is_solved & hessian.has_regular_turns
             before, length = length, torch.where(running, norm(step), length)
             is_regular = is_regular & (is_solved | ~running)
             running = running & is_solved & (length < before / 2)
@@ -119,11 +131,17 @@ class Newton:
             running = running & (length > goal)
             if not running.any():
                 break
-        is_regular = (is_regular & (length <= NEWTON_MARGIN * self.problem.accuracy)).view(-1)
+        is_regular = (is_regular & (length <= NEWTON_MARGIN * accuracy)).view(-1)
         outcome = torch.where(is_regular, REGULAR, IRREGULAR)
         if tests and is_regular.any():
+            hessian, F = self._hessian(index, W, accuracy).at_top()
+            Z, is_solved = _first_to_solve(self._solvers(index, hessian), F, goal)
             error = torch.where(length > goal, length, forcing * length)
-            outcome.masked_fill_(is_regular & self._hessian(index, W).is_global(error), PROVEN)
+            error = error if can_factorise(problem) else error + goal  # a factor's Z is exact
+            is_proven = hessian.is_global(Z, error)
+            if (is_singular := is_regular & ~is_solved.view(-1)).any():
+                is_proven = torch.where(is_singular, is_proven_at(problem, W), is_proven)
+            outcome.masked_fill_(is_regular & is_proven, PROVEN)
         G = problem.times(W) - problem.B
         return Polished(
             W=W,
@@ -139,9 +157,9 @@ class Newton:
         entries = m * k if self.problem.A.entries is None else m * m
         return pieces(items if flags is None else indices(flags), entries)
 
-    def _hessian(self, index: Tensor, W: Tensor) -> ReducedHessian:
+    def _hessian(self, index: Tensor, W: Tensor, accuracy: float) -> ReducedHessian:
         # Where A is written out, the items that rounding would harm here have another way to go.
-        share = epsilon(W.dtype) / (NEWTON_MARGIN * self.problem.accuracy)
+        share = epsilon(W.dtype) / (NEWTON_MARGIN * accuracy)
         if self.problem.A.entries is None:
             share = self.scaled.roundoff
         return ReducedHessian(self.scaled.take(index), W, self.problem.precision, share)
@@ -151,7 +169,9 @@ class Newton:
         if can_factorise(hessian.problem):
             yield hessian.solve_by_factor
             return
-        if not self._deflated:
+        problem = self.problem
+        is_given = problem.preconditioner is not None and suits_blocks(problem.A, problem.B, True)
+        if not (self._deflated or is_given):
             yield hessian.solve_plainly
         for deflated in self.preconditioners(index, hessian.W):
             yield partial(hessian.solve_by_inverse, deflated=deflated)

@@ -16,13 +16,13 @@ from torch import Tensor
 
 from torchstiefel._linalg import factorisations, subspace
 from torchstiefel._linalg.algebra import column_norms, diagonal, hermitian, inner, norm, ratio
+from torchstiefel._manifold.graded import STUCK_MARGIN
 from torchstiefel._manifold.low_modes import first_gap, next_gap
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, Status
 from torchstiefel._solvers.loop import Iteration, verdict
 from torchstiefel._solvers.projected import eigenvectors_near, improved, turned
 from torchstiefel._solvers.riemannian_cg import GRACE
-from torchstiefel._solvers.trust_region import STUCK_MARGIN
 
 # The small problem is solved to this share of the residual that the step began with.
 _FORCING = 1e-3

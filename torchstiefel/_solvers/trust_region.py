@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchstiefel._linalg.algebra import inner, norm, ratio
 from torchstiefel._linalg.precision import ROUNDING, epsilon
+from torchstiefel._manifold.graded import STUCK_MARGIN
 from torchstiefel._manifold.hessian import Model
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import Status
@@ -43,8 +44,6 @@ PROGRESS = 0.5
 # Reviews in a row after which rounding excuses a residual that it could explain. A graded problem
 # can still be gaining in its small entries.
 QUIET_REVIEWS, QUIET_GRADED = 3, 40
-# An item that is stuck gets this many times the usual allowance for rounding: a long sum needs it.
-STUCK_MARGIN = 16
 # This many steps in a row without measurable progress mean that rounding has won.
 IDLE_STEPS = 4
 # With many columns, a cruder metric is tried for this many steps before the costly one.

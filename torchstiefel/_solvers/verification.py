@@ -7,6 +7,7 @@ error of W too, and nothing is left to do. The other converged items get these r
 2. The same from the best turn of W's columns. A small B leaves that turn, and with it the sign of
    det(WᴴB), below the descent's notice.
 3. The whole search again, with a tolerance near rounding, and then the first two once more.
+4. Newton's method where rounding may spoil its last digits. That helps, but vouches for nothing.
 
 What is left is not isolated, or nearly so. It is stationary for an input within rounding of the
 given one, or else loses its status of converged.
@@ -17,7 +18,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstiefel._backends.interface import PROVEN, REGULAR
+from torchstiefel._backends.interface import PROVEN, REGULAR, Polished
 from torchstiefel._backends.polar import polar
 from torchstiefel._linalg.algebra import identity, indices, largest_entry
 from torchstiefel._linalg.precision import epsilon
@@ -25,15 +26,16 @@ from torchstiefel._manifold import graded
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
-from torchstiefel._solvers.newton import Newton
+from torchstiefel._solvers.newton import Newton, for_verifying
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
-from torchstiefel._solvers.trust_region import STUCK_MARGIN
 
 # The tolerance of the second search. Double precision reaches it, with little to spare.
 _DEEP_TOL = 1e-14
 # A W that is rounded to the type of B leaves a residual of less than this many of its roundings.
 _INPUT_ERRORS = 2
+# The accuracy of the last remedy. It admits any curvature above a few dozen rounding errors.
+_LAST_RESORT = 3e-2
 
 
 def verified_search(problem: Problem, options: Options) -> Solution:
@@ -42,48 +44,50 @@ def verified_search(problem: Problem, options: Options) -> Solution:
 
 
 def verified(problem: Problem, options: Options, solution: Solution) -> Solution:
+    """The solution after the remedies. Its tensors are reused."""
     if solution.is_verified or not options.accuracy(problem.precision):
         return solution
     left, is_exact = _polish(problem, options, solution)
     if not len(left):
         return solution
-    # An exact W that is left has failed the test for optimality, which calls for restarts.
-    part, again = problem.take(left), is_exact[left]
+    part = problem.take(left)
     scaled = ScaledProblem.of(part.A, part.B, part.A.widest(part.B))
-    again = indices(again | ~_is_at_rounding(part, scaled, solution.W[left]))
+
+    def is_at_rounding(W: Tensor) -> Tensor:
+        given = _INPUT_ERRORS * epsilon(problem.B.dtype)
+        return graded.is_at_rounding(scaled, W.to(scaled.B.dtype), given).view(-1)
+
+    # An exact W that is left has failed the test for optimality, which calls for restarts.
+    again = indices(is_exact[left] | ~is_at_rounding(solution.W[left]))
     if len(again):
-        items = left[again]
-        deep, is_exact[items] = _searched_again(
-            part.take(again), options, solution.take(items), graded.is_graded(scaled)[again]
+        items, is_graded = left[again], graded.is_graded(scaled)[again].view(-1)
+        deep, is_exact[items] = _search_again(
+            part.take(again), options, solution.take(items), is_graded
         )
         solution = solution.continued(items, deep)
 
     W, status = solution.W[left], solution.status[left]
-    is_sound = _is_at_rounding(part, scaled, W) & ~graded.hides_rows(
-        scaled, W.to(scaled.B.dtype)
-    ).view(-1)
+    is_sound = is_at_rounding(W) & ~graded.hides_rows(scaled, W.to(scaled.B.dtype)).view(-1)
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
     solution.status[left] = status.masked_fill_(is_exact[left] | is_sound, int(Status.CONVERGED))
     return solution
 
 
-def _is_at_rounding(problem: Problem, scaled: ScaledProblem, W: Tensor) -> Tensor:
-    share = _INPUT_ERRORS * epsilon(problem.B.dtype) + STUCK_MARGIN * scaled.roundoff
-    return graded.is_at_rounding(scaled, W.to(scaled.B.dtype), share).view(-1)
-
-
-def _searched_again(
+def _search_again(
     problem: Problem, options: Options, start: Solution, is_graded: Tensor
 ) -> tuple[Solution, Tensor]:
-    """The third remedy. Also gives flags for the items that it has made exact."""
+    """The last two remedies. Also gives flags for the items that they have made exact."""
     problem = replace(problem, init=start.W)
     if problem.graded is None and is_graded.any():
-        problem = replace(problem, graded=is_graded.view(-1))
+        problem = replace(problem, graded=is_graded)
     # Items that failed the test outright have had their restarts.
     resumed = Resumed(start.iterations, start.doubt == UNVERIFIED)
     deep = search(problem, replace(options, tol=_DEEP_TOL, alpha=None), resumed)
-    _, is_exact = _polish(problem, options, deep)
-    is_exact |= deep.doubt == VERIFIED
+    left, is_exact = _polish(problem, options, deep)
+    if len(left := left[~is_exact[left]]) and problem.A.entries is not None:
+        plan = for_verifying(problem, tests=False)._replace(accuracy=_LAST_RESORT)
+        _adopt(deep, left, Newton(problem.take(left)).polish(deep.W[left], plan))
+    is_exact |= (deep.doubt == VERIFIED) & (deep.status == Status.CONVERGED)
     return deep._replace(iterations=deep.iterations - start.iterations), is_exact
 
 
@@ -96,29 +100,37 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
     is_local = options.restarts == 0 or (options.restarts is None and options.method != "auto")
     # Items that came within `tol` but no further are tried too, unless the caller limits the steps.
     status = solution.status
-    has_ended = (status == Status.STALLED) | (status == Status.MAX_ITER) & (
-        options.max_iter is None
-    )
-    has_ended &= solution.residual <= options.tolerance(problem.precision)
-    doubts = solution.doubt.masked_fill(~has_ended & (status != Status.CONVERGED), VERIFIED)
-    left, is_regular = [], torch.zeros_like(doubts, dtype=torch.bool)
+    is_wanted = status == Status.STALLED
+    if options.max_iter is None:
+        is_wanted |= status == Status.MAX_ITER
+    is_wanted &= solution.residual <= options.tolerance(problem.precision)
+    doubts = solution.doubt.masked_fill(~is_wanted & (status != Status.CONVERGED), VERIFIED)
+    left, is_exact = [], torch.zeros_like(is_wanted)
     for doubt, needed in ((UNVERIFIED, REGULAR), (UNDECIDED, PROVEN)):
-        items = indices(doubts == doubt)
+        items, plan = indices(doubts == doubt), for_verifying(problem, tests=needed == PROVEN)
         for turns in (False, True):
             if not len(items):
                 break
             part, W = problem.take(items), solution.W[items]
             W = _turned(part, W, is_local and not W.is_complex()) if turns else W
-            found = Newton(part).polish(W, tests=needed == PROVEN)
-            regular = indices(found.outcome >= REGULAR)
-            exact, is_settled = items[regular], found.outcome >= needed
-            for name in ("W", "value", "offset", "residual"):
-                field = getattr(solution, name)
-                field[exact] = getattr(found, name)[regular].to(field.dtype)
-            is_regular[exact], solution.doubt[items[is_settled]] = True, VERIFIED
-            status[exact], items = int(Status.CONVERGED), items[~is_settled]
+            found = Newton(part).polish(W, plan)
+            exact, is_settled = _adopt(solution, items, found), found.outcome >= needed
+            is_exact[exact], status[exact] = True, int(Status.CONVERGED)
+            solution.doubt[items[is_settled]] = VERIFIED
+            items = items[~is_settled]
         left.append(items)
-    return torch.cat(left).sort().values, is_regular
+    return torch.cat(left).sort().values, is_exact
+
+
+def _adopt(solution: Solution, items: Tensor, found: Polished) -> Tensor:
+    """Take Newton's answers for those of the items that are regular, and give those."""
+    regular = indices(found.outcome >= REGULAR)
+    is_all = len(regular) == len(items)
+    items = items if is_all else items[regular]
+    for name in ("W", "value", "offset", "residual"):
+        field, new = getattr(solution, name), getattr(found, name)
+        field.index_copy_(0, items, (new if is_all else new[regular]).to(field.dtype))
+    return items
 
 
 def _turned(problem: Problem, W: Tensor, keeps_sign: bool) -> Tensor:

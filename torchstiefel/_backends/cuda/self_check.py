@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.cuda.driver import CudaError
-from torchstiefel._backends.interface import ESCAPES, PROVEN, Backend, Data, Square, Task
+from torchstiefel._backends.interface import ESCAPES, PROVEN, Backend, Data, Polishing, Square, Task
 from torchstiefel._backends.progress import Progress
 from torchstiefel._linalg import polar, polar_derivative
 from torchstiefel._linalg.algebra import hermitian, identity, inner, largest_entry, norm, ratio
@@ -70,7 +70,8 @@ def _check_search(backend: Backend, like: Tensor, is_second_stage: bool) -> None
 def _check_newton(backend: Backend, like: Tensor) -> None:
     (_, m, k), (problem, scaled, W) = like.shape, _planted(like)
     g, errors = _fixed(m, k, torch.float64, 113), problem.accuracy
-    found = backend.polish(problem, (W + errors * g).to(like.device), errors**2, tests=True)
+    plan = Polishing(errors, goal=errors / 100, forcing=errors, tests=True)
+    found = backend.polish(problem, (W + errors * g).to(like.device), plan)
     assert found is not None
     _require("polish", found.outcome == PROVEN, norm(found.W.cpu() - W) <= errors / 10)
     solved = backend.solve_adjoint(problem, found.W, torch.cat([g, W.mT @ g], 1).to(like.device))
@@ -80,6 +81,14 @@ def _check_newton(backend: Backend, like: Tensor) -> None:
     _, multiplier, _ = split(W, scaled.times(W) - scaled.B)
     residual = tangent(W, (scaled.times(v) - v @ multiplier) * scaled.scale - g)
     _require("gradient", ~left, norm(residual) <= errors * norm(g))
+    both = backend.gradients(problem, found.W, g.to(like.device), plan, wants_a=True)
+    if both is None or both[0] is None:
+        raise CudaError("it failed its check against the CPU, in the gradients")
+    pairs = {
+        "gradient of A": (both[0].double(), -hermitian(v @ W.mT)),
+        "gradient of B": (both[1].double(), v),
+    }
+    _require_close(pairs, errors)
 
 
 def _check_certificate(backend: Backend, like: Tensor) -> None:

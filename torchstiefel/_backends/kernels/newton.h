@@ -66,12 +66,11 @@ class Newton : Scaled<InMemory<Layout>> {
   }
 
   Mask polish(const Job &job, const Items<L> &items, Mask running) {
-    const Real forcing = sqrt(job.goal);
     Mask is_regular = running;
     Vec length = L::splat(2 * LONGEST_NEWTON_STEP), distance{};
     for (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
       const Mask is_definite = linearise(job, false);
-      const Mask is_solved = solve(L::splat(forcing), running & is_definite);
+      const Mask is_solved = solve(job.forcing * balance + EPSILON, running & is_definite);
       subtract_product(K, K, point, omega);
       const Vec before = length;
       length = choose(running, norm(K), length);
@@ -85,7 +84,7 @@ class Newton : Scaled<InMemory<Layout>> {
       this->refresh(running);
       running &= length > job.goal;
     }
-    error = choose(length > job.goal, length, forcing * length);
+    error = choose(length > job.goal, length, job.forcing * length);
     if (job.g) is_regular &= distance <= SAME_BASIN;  // g belongs to the W that it came with
     return is_regular & (length <= NEWTON_MARGIN * job.accuracy);
   }
@@ -134,12 +133,15 @@ class Newton : Scaled<InMemory<Layout>> {
   // The test for optimality at the polished W.
   Mask is_global(const Job &job) {
     const Mask is_regular = linearise(job, false);
+    Vec square{};
+    for (int j = 0; j < W.columns; ++j) square += strengths[j] * strengths[j];
+    const Vec least = NOISE * root(square) + Limits<Real>::tiny;
     precondition(D, F);
     overlap(small, F, D);
     scale(small, L::splat(-1));
     for (int j = 0; j < W.columns; ++j) {
       const Vec moved = terms * column_square(D, j) + root(column_square(F, j));
-      const Vec slack = (SLACK_RESIDUALS * error + NOISE) * moved + noise[j] + Limits<Real>::tiny;
+      const Vec slack = (SLACK_RESIDUALS * error + NOISE) * moved + noise[j] + least;
       small.set(j, j, small(j, j) + strengths[j] + slack);
     }
     return is_regular & cholesky(small);
