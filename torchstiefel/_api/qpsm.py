@@ -65,6 +65,7 @@ def solve_qpsm(
         alpha: Algorithm 1's α, a number or one per item. One below A's largest eigenvalue
             raises. "auto" chooses its own steps, and only checks it.
         tol: the bound on the relative residual: 1e-8 in double precision and 1e-5 below.
+            Unless it is looser, a converged W is also made accurate to 1e-6, or to 1e-3.
             With 0, a `max_iter` and no restarts, exactly that many steps are taken.
         max_iter: the most steps for each item, restarts included. None allows 10,000 a descent.
         restarts: how often an item not proven optimal is tried again. 0 is a local solve.

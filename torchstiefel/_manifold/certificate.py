@@ -43,6 +43,8 @@ _BLOCK_STEPS, _BLOCK_ACCURACY = 100, 0.03
 _SEARCH_ACCURACY, _SEARCH_RISK = 0.1, 1e-2
 # A reported gap rests on the eigenvalue's size as well.
 _BOUND_ACCURACY, _BOUND_RISK = 1e-3, 1e-6
+# An estimate cannot place a zero eigenvalue more closely than this share of the spread of Λ.
+_LEAST_SLACK = 1e-9
 # A gap within this many errors of an eigenvalue, for each column, is as good as zero.
 GAP_ERRORS = 32
 # The grid of σ spans ten digits in this many points, so the bound is within a small factor of best.
@@ -282,7 +284,7 @@ def _bound(curvature: _Curvature, R: Tensor, tolerance: float) -> Bound:
         estimated = torch.zeros_like(is_curved_up)
     else:
         # C ⪰ A − μI, so a known floor under A's spectrum needs no estimate.
-        level = -curvature.slack - eigenvalue_error
+        level = -torch.maximum(curvature.slack, _LEAST_SLACK * scale) - eigenvalue_error
         values, masses = problem.floor - top, inner(R, R)
         estimated = values < level
         if estimated.any():

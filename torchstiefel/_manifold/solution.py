@@ -21,7 +21,7 @@ class Status(IntEnum):
     """Why an item stopped. `Result.status` holds these codes.
 
     Attributes:
-        CONVERGED: the residual is within `tol`.
+        CONVERGED: the residual is within `tol`, and by default W is as accurate as promised.
         MAX_ITER: `max_iter` steps were taken.
         STALLED: rounding errors keep the residual above `tol`, or keep the answer in doubt.
         SMALL_DECREASE: the paper's rule stopped it: the objective fell by at most `tau`.

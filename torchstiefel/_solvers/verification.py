@@ -98,12 +98,12 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
     """
     # A local solve keeps the sign of det W, which no descent can change.
     is_local = options.restarts == 0 or (options.restarts is None and options.method != "auto")
-    # Items that came within `tol` but no further are tried too, unless the caller limits the steps.
+    # Items that came near but did not converge are tried too, unless the caller limits the steps.
     status = solution.status
     is_wanted = status == Status.STALLED
     if options.max_iter is None:
         is_wanted |= status == Status.MAX_ITER
-    is_wanted &= solution.residual <= options.tolerance(problem.precision)
+    is_wanted &= solution.residual <= problem.accuracy
     doubts = solution.doubt.masked_fill(~is_wanted & (status != Status.CONVERGED), VERIFIED)
     left, is_exact = [], torch.zeros_like(is_wanted)
     for doubt, needed in ((UNVERIFIED, REGULAR), (UNDECIDED, PROVEN)):
