@@ -4,6 +4,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import product
 
+import mpmath
 import pytest
 import torch
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
@@ -11,7 +12,7 @@ from torch.func import grad, jacfwd, jacrev, jvp, vjp, vmap
 
 import torchstiefel as ts
 from tests.operators_seen import Seen
-from tests.test_project import by_svd, value_and_gradient, with_spectrum
+from tests.test_project import DTYPES, by_svd, deviation, value_and_gradient, with_spectrum
 
 DOUBLES = [torch.float64, torch.complex128]
 POINTS = {
@@ -69,6 +70,60 @@ def test_negligible_divisors_are_left_out():
     weights = torch.tensor([[0.25, 0.5, 0.5], [0.5, 0, 0], [0.5, 0, 0]])
     expected = Q @ ((K - K.T) * weights) + (G - Q @ K) * torch.tensor([0.5, 0, 0])
     torch.testing.assert_close(gradient, expected)
+
+
+def exactly(M, G):
+    """Q and the gradient for a real M, from an SVD in 60 digits."""
+    if M.shape[0] < M.shape[1]:
+        return tuple(X.T for X in exactly(M.T, G.T))
+    with mpmath.workdps(60):
+        U, s, Vh = mpmath.svd_r(mpmath.matrix(M.tolist()))
+    U, s, Vh = (torch.tensor(X.tolist(), dtype=torch.float64) for X in (U, s, Vh))
+    turned = G.double() @ Vh.T
+    K = U.T @ turned
+    outside = (turned - U @ K) / s.T if M.shape[0] > M.shape[1] else 0
+    return U @ Vh, (U @ ((K - K.T) / (s + s.T)) + outside) @ Vh
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("shape", "scales"),
+    [
+        *product([(3, 3), (8, 3), (3, 8), (210, 5)], ["one large", "one small", "graded"]),
+        ((26, 26), "graded"),  # LAPACK changes its method here
+    ],
+)
+@pytest.mark.parametrize(("side", "digits"), [("short", 8), ("short", 18), ("long", 10)])
+def test_small_columns_and_rows_keep_their_digits(engine, dtype, shape, scales, side, digits):
+    M, G = torch.randn(2, *sorted(shape, reverse=True), dtype=dtype)
+    size = M.shape[side == "short"]
+    first = (torch.arange(size) == 0).float()
+    powers = {"one large": first, "one small": -first, "graded": torch.linspace(0, 1, size)}
+    factors = 10 ** (digits * powers[scales][torch.randperm(size)])
+    M = M * (factors if side == "short" else factors[:, None])
+    M, G = (M, G) if shape[0] >= shape[1] else (M.T, G.T)
+    found = value_and_gradient(M.to(engine), G.to(engine))
+    bound = 1e-4 if dtype == torch.float32 else 1e-6
+    for result, expected in zip(found, exactly(M, G), strict=True):
+        assert (result.cpu() - expected).norm() < bound * expected.norm()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(6, 6), (12, 6), (40, 40), (200, 30)])
+@pytest.mark.parametrize("defect", ["zero columns", "zero rows", "equal columns", "product"])
+def test_rounding_is_not_taken_for_a_small_singular_value(engine, dtype, shape, defect):
+    M, G = torch.randn(2, 8, *shape, dtype=dtype, device=engine)
+    if defect == "zero columns":
+        M[..., ::2] = 0
+    elif defect == "zero rows":
+        M[:, :-3] = 0
+    elif defect == "equal columns":
+        M[..., :3] = M[..., -3:] * 1e-3
+    else:
+        M = M[..., :2] @ M[:, :2]
+    Q, gradient = value_and_gradient(M, G)
+    assert deviation(Q) < 30 * torch.finfo(dtype).eps
+    assert gradient.abs().max() < 1e3
 
 
 @pytest.mark.parametrize("digits", [1, 3.5, 8])

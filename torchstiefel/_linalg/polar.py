@@ -28,6 +28,8 @@ SINGLE_CONDITION = 4
 _SINGLE_SPREAD = 1.4
 # A single-precision Gram matrix with a smaller diagonal has lost digits to underflow.
 SMALLEST_GRAM = 1e-24
+# An SVD resolves a range of √ε. Two more reach ε^1.5, below which the products' errors take over.
+_REFINEMENTS = 2
 
 
 class Factors(NamedTuple):
@@ -147,9 +149,35 @@ def _corrected(X: Tensor, V: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
 
 def _from_svd(X: Tensor, rotation: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Q, V and s at any conditioning."""
-    U, s, Vh = factorisations.svd(X, full_matrices=False)
+    U, s, V = _graded_svd(X, _REFINEMENTS)
     if rotation:
-        sign = factorisations.slogdet(U @ Vh).sign
+        sign = factorisations.slogdet(U @ V.mH).sign
         U[..., -1] *= sign.unsqueeze(-1)
         s[..., -1] *= sign
-    return U @ Vh, Vh.mH, s.unsqueeze(-1)
+    return U @ V.mH, V, s.unsqueeze(-1)
+
+
+def _graded_svd(X: Tensor, refinements: int) -> tuple[Tensor, Tensor, Tensor]:
+    """U, s and V, with the small singular values that come from small columns or rows resolved.
+
+    LAPACK's error is ε times the largest singular value, which leaves those under √ε of it with
+    less than half their digits. The product of X with their vectors is rounded relative to its own
+    terms. So they are found again from that product, once the strong directions are taken out.
+    """
+    U, s, Vh = factorisations.svd(X)
+    V, k = Vh.mH.resolve_conj(), X.shape[-1]
+    ranks = (s >= s[:, :1] * epsilon(X.dtype) ** 0.5).sum(1)
+    for rank in set(ranks.tolist()) - {k} if refinements else ():
+        items = indices(ranks == rank)
+        part, known = X[items], U[items, :, :rank]
+        strong, weak = V[items].tensor_split([rank], -1)
+        angles = known.mH @ (part @ weak) / s[items, :rank, None]  # under √ε, so sines will do
+        strong, weak = strong + weak @ angles.mH, weak - strong @ angles
+        rest = part @ weak
+        rest -= known @ (known.mH @ rest)
+        left, s[items, rank:], turn = _graded_svd(rest, refinements - 1)
+        V[items] = torch.cat([strong, weak @ turn], -1)
+        # The left vectors of a singular value that is truly zero may point anywhere.
+        basis, R = factorisations.qr(torch.cat([known, left], -1))
+        U[items] = torch.where(diagonal(R).mT < 0, -basis, basis)
+    return U, s, V

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from torchstiefel._linalg.polar import Factors
-from torchstiefel._linalg.precision import epsilon, is_double
+from torchstiefel._linalg.precision import epsilon, is_double, widest_dtype
 
 # In single precision the noise is the rounding of M; in double, that of the SVD as well.
 DOUBLE_RANK_ERRORS, _SINGLE_RANK_ERRORS = 64, 4
 
 
 def rank_tolerance(dtype: torch.dtype) -> float:
-    """The fraction of the largest singular value at or under which a divisor counts as zero."""
+    """The fraction of the terms that make a divisor, at or under which it counts as zero."""
     return epsilon(dtype) * (DOUBLE_RANK_ERRORS if is_double(dtype) else _SINGLE_RANK_ERRORS)
 
 
@@ -29,8 +29,8 @@ def first_derivative(Q: Tensor, V: Tensor, s: Tensor, scale: Tensor, G: Tensor) 
     as in a pseudo-inverse.
     """
     m, k = Q.shape[-2:]
-    cutoff = s.abs().amax(-2, keepdim=True) * rank_tolerance(s.dtype)
-    across = _reciprocal(s + s.mT, cutoff)
+    cutoff = _cutoffs(Q, V, s)
+    across = _reciprocal(s + s.mT, torch.maximum(cutoff, cutoff.mT))
     if m == k:
         U = Q @ V
         # Two buffers take turns, as fresh memory costs a CPU a good part of a product.
@@ -41,7 +41,7 @@ def first_derivative(Q: Tensor, V: Tensor, s: Tensor, scale: Tensor, G: Tensor) 
     else:
         # Grouped so that only three products have m rows.
         K = V.mH @ (Q.mH @ G) @ V
-        inverse = _reciprocal(s.mT, cutoff)
+        inverse = _reciprocal(s, cutoff).mT
         inside = (K - K.mH).mul_(across).sub_(K * inverse)
         result = (G @ ((V * inverse) @ V.mH)).baddbmm_(Q, V @ inside @ V.mH)
     # Last, so that nothing overflows unless the answer does.
@@ -85,6 +85,25 @@ def higher_derivative(
     for _ in directions:
         result = result * scale.reciprocal()
     return result
+
+
+def _cutoffs(Q: Tensor, V: Tensor, s: Tensor) -> Tensor:
+    """For each singular value, the most that rounding could have made of a zero.
+
+    Each entry of M was rounded relative to its own size, which moves sⱼ by at most ε|uⱼ|ᵀ|M||vⱼ|.
+    That is under ε Σₗ|Vₗⱼ|·‖column l‖, and under the like sum over the rows. So the small singular
+    values that small columns or rows give are real, however far below the largest they are.
+    """
+    largest, tolerance = s.abs().amax(-2, keepdim=True), rank_tolerance(s.dtype)
+    # Only a GPU would have to be waited for, to learn that nothing is near a cutoff.
+    if s.is_cpu and (s > largest * tolerance).all():
+        return largest * tolerance
+    terms, wide = largest, widest_dtype(s)
+    for vectors in (V.abs(), (Q @ V).abs()):
+        lengths = torch.linalg.vector_norm(vectors * s.mT, dim=-1, keepdim=True, dtype=wide)
+        terms = torch.minimum(terms, vectors.mT @ lengths.to(s.dtype))
+    resolution = rank_tolerance(wide) * epsilon(wide) ** 0.5  # of the decomposition itself
+    return torch.maximum(terms * tolerance, largest * resolution)
 
 
 def _reciprocal(divisor: Tensor, cutoff: Tensor) -> Tensor:

@@ -1,6 +1,10 @@
 // The polar factor and its derivative, in double precision whatever the input's type.
 // _linalg/polar.py and _linalg/polar_derivative.py define what they return.
 
+// A divisor under this share of the largest singular value always counts as zero. It is 64ε^1.5,
+// down to which the decomposition in PyTorch is accurate.
+constexpr double POLAR_RESOLUTION = 2.1e-22;
+
 // The determinant of a square X, which is destroyed, by plane rotations of its columns.
 template <class L>
 typename L::Vec determinant(const Matrix<L> &X) {
@@ -118,11 +122,12 @@ template <class Layout>
 struct Derivative {
   NAMES_OF(Layout);
   using Job = DerivativeJob;
-  Matrix<L> G, U, Y, V, K, Kt, s, size;
+  Matrix<L> G, U, Y, V, K, Kt, s, cutoff, size;
 
   Derivative(Arena &a, const Job &job)
       : G(a, job.m, job.k), U(a, job.m, job.k), Y(a, job.m, job.k), V(a, job.k, job.k),
-        K(a, job.k, job.k), Kt(a, job.k, job.k), s(a, job.k, 1), size(a, 1, 1) {}
+        K(a, job.k, job.k), Kt(a, job.k, job.k), s(a, job.k, 1), cutoff(a, job.k, 1),
+        size(a, 1, 1) {}
 
   void run(const Job &job, const Items<L> &items) {
     items.load(Y, job.Q);
@@ -130,19 +135,21 @@ struct Derivative {
     items.load(s, job.s);
     items.load(size, job.scale);
     items.load(G, job.G);
-    const Vec cutoff = largest(s) * job.rank_tolerance;
-    auto reciprocal = [=](Vec x) { return choose(x <= cutoff, Vec{}, 1 / x); };
+    auto reciprocal = [](Vec x, Vec least) { return choose(x <= least, Vec{}, 1 / x); };
 
     // In the basis V: U times the skew part over sᵢ + sⱼ, plus what is normal to U over sⱼ.
     multiply(U, Y, V);
+    find_cutoffs(job.rank_tolerance);
     multiply(Y, G, V);
     overlap(K, U, Y);
     transpose(Kt, K);
     for (int j = 0; j < K.columns; ++j) {
-      const Vec own = s(j, 0), inverse = job.m == job.k ? Vec{} : reciprocal(own);
+      const Vec own = s(j, 0), least = cutoff(j, 0);
+      const Vec inverse = job.m == job.k ? Vec{} : reciprocal(own, least);
       Vec *entries = K.column(j), *mirrored = Kt.column(j);
       EACH_CELL(s)
-        entries[i] = entries[i] * inverse - (entries[i] - mirrored[i]) * reciprocal(s[i] + own);
+        entries[i] = entries[i] * inverse -
+                     (entries[i] - mirrored[i]) * reciprocal(s[i] + own, larger(cutoff[i], least));
       scale_column(Y, j, inverse);
     }
     subtract_product(Y, Y, U, K);
@@ -150,5 +157,36 @@ struct Derivative {
     multiply(G, Y, Kt);
     scale(G, 1 / size(0, 0));
     items.store(G, job.result);
+  }
+
+ private:
+  // For each singular value, the most that rounding could have made of a zero. Y and K are spoilt.
+  void find_cutoffs(double tolerance) {
+    const Vec most = largest(s);
+    EACH_CELL(cutoff) cutoff[i] = most;
+    Mask is_weak{};
+    for (int j = 0; j < s.rows; ++j) is_weak |= s(j, 0) <= most * tolerance;
+    if (any(is_weak)) {
+      lower_cutoffs(V, K);
+      lower_cutoffs(U, Y);
+    }
+    EACH_CELL(cutoff) cutoff[i] = larger(cutoff[i] * tolerance, most * POLAR_RESOLUTION);
+  }
+
+  // To Σₗ|vectors(l, j)|·lengthₗ, with the lengths of M's columns for V, and of its rows for U.
+  void lower_cutoffs(const Matrix<L> &vectors, const Matrix<L> &spare) {
+    Vec *lengths = spare.column(0);
+    for (int h = 0; h < vectors.height; ++h) lengths[h] = Vec{};
+    for (int j = 0; j < vectors.columns; ++j) {
+      const Vec value = s(j, 0), *entries = vectors.column(j);
+      for (int h = 0; h < vectors.height; ++h)
+        lengths[h] += (entries[h] * value) * (entries[h] * value);
+    }
+    for (int h = 0; h < vectors.height; ++h) lengths[h] = root(lengths[h]);
+    for (int j = 0; j < vectors.columns; ++j) {
+      Vec terms{};
+      for (int h = 0; h < vectors.height; ++h) terms += magnitude(vectors.column(j)[h]) * lengths[h];
+      cutoff.set(j, 0, smaller(cutoff(j, 0), L::total(terms)));
+    }
   }
 };
