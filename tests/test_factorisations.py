@@ -85,6 +85,18 @@ def test_the_work_space_is_bounded(size, most):
     assert [call.items for call in seen.factorisations] == [most, most, 1]
 
 
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(factorisations, "_loops_slowly", lambda device: True)
+
+
+def test_the_cpu_leaves_a_batch_to_lapack():
+    X = normal(MANY, 40, 3)
+    with Seen() as seen:
+        factorisations.qr(X), factorisations.svd(X)
+    assert [call.name for call in seen.factorisations] == ["linalg_qr", "_linalg_svd"]
+
+
 def hard_batch(m, k, dtype):
     """Well-conditioned items, some of lower rank or extreme scale."""
     X = normal(MANY, m, k, dtype=dtype)
@@ -104,7 +116,7 @@ def assert_factors(X, left, right):
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64, C128])
 @pytest.mark.parametrize("shape", [(40, 1), (50, 6), (90, 40)])
-def test_qr_and_svd_of_any_rank_need_no_loop(device, dtype, shape):
+def test_qr_and_svd_of_any_rank_need_no_loop(as_on_a_gpu, device, dtype, shape):
     X = hard_batch(*shape, dtype).to(device)
     with Seen() as seen:
         (Q, R), (U, s, Vh) = factorisations.qr(X), factorisations.svd(X)
@@ -121,7 +133,7 @@ def test_qr_and_svd_of_any_rank_need_no_loop(device, dtype, shape):
 
 
 @pytest.mark.parametrize("k", [6, 40])
-def test_ill_conditioned_items_keep_full_accuracy(device, k):
+def test_ill_conditioned_items_keep_full_accuracy(as_on_a_gpu, device, k):
     X = normal(MANY, 60, k)
     for item, digits in enumerate((4, 8, 12, 15, 30)):
         X[item] = with_spectrum(torch.logspace(0, -digits, k, dtype=F64), 60, k)
@@ -134,7 +146,7 @@ def test_ill_conditioned_items_keep_full_accuracy(device, k):
     close(s[:5], torch.linalg.svdvals(X[:5]), 2e-15)
 
 
-def test_a_non_finite_item_harms_no_other():
+def test_a_non_finite_item_harms_no_other(as_on_a_gpu):
     X = normal(MANY, 9, 3)
     X[0, 0, 0] = torch.nan
     Q, R = factorisations.qr(X)
@@ -164,7 +176,7 @@ def wide_data(rows):
     [default_solve, relaxed_start, wide_data(6), wide_data(34)],
     ids=["default", "relaxed start", "few rows", "many rows"],
 )
-def test_solves_and_their_gradients_need_no_loop(monkeypatch, kernel, case):
+def test_solves_and_their_gradients_need_no_loop(as_on_a_gpu, monkeypatch, kernel, case):
     solve, first, second = case()
 
     def run():

@@ -1,7 +1,7 @@
 """The factorisations, by routes that suit every device. The rest of the package calls no others.
 
 On a GPU, torch takes a batch one matrix at a time in QR, and in any SVD but the smallest. A large
-batch therefore goes through Cholesky QR, and torch gets only the items for which that fails.
+batch there goes through Cholesky QR, and torch gets only the items for which that fails.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstiefel._linalg import cholesky_qr, lapack
+from torchstiefel._linalg import cholesky_qr, devices, lapack
 from torchstiefel._linalg.lapack import cholesky_ex, eigh, eigvalsh, slogdet, solve_triangular
 
 __all__ = ["cholesky_ex", "eigh", "eigvalsh", "qr", "slogdet", "solve_triangular", "svd", "svdvals"]
@@ -57,10 +57,16 @@ def _svd_would_loop(X: Tensor) -> bool:
     return _is_large_batch(X) and max(X.shape[-2:]) > cholesky_qr.BATCHED_SVD
 
 
+def _loops_slowly(device: torch.device) -> bool:
+    """The CPU's loop launches nothing, and is several times as fast as Cholesky QR."""
+    return device.type != "cpu" and devices.has_linear_algebra(device)
+
+
 def _is_large_batch(X: Tensor) -> bool:
-    """Whether it is, and has values that the host may branch on."""
+    """Whether it is, on a device where that matters, with values that the host may branch on."""
     return (
-        not torch.compiler.is_compiling()
+        _loops_slowly(X.device)
+        and not torch.compiler.is_compiling()
         and type(X) is Tensor
         and math.prod(X.shape[:-2]) > LARGEST_LOOP
         and X.numel() > 0
