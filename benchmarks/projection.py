@@ -1,6 +1,7 @@
 """Forward plus backward of `project` beside other ways to an orthonormal matrix, in float32.
 
-Peers that are not installed are reported as such.
+Peers that are not installed are reported as such. `python -m benchmarks.projection` prints only
+the table for one matrix of each size.
 """
 
 import importlib
@@ -15,12 +16,15 @@ from torch.nn.utils import parametrizations
 
 import torchstiefel as ts
 from benchmarks import timing
+from torchstiefel._linalg.devices import has_float64
 
 SHAPES = [(65536, 3, 3), (4096, 16, 4), (256, 64, 16), (4096, 64), (512, 512)]
 # Some peers pad a tall matrix to a square one. Past this size one call takes many seconds.
 LARGEST_PADDING = 2048
 # How far training has moved each column of a weight from its orthonormal start.
 DRIFT = 0.1
+# One weight, of each size that a layer may have, beside autograd through an SVD.
+WEIGHTS = [(2**power, 2**power) for power in range(4, 11)] + [(64, 32), (1024, 256)]
 
 Step = Callable[[], tuple[Tensor, Tensor]]
 
@@ -119,14 +123,41 @@ ROTATIONS = {
 }
 
 
+def weight(noise: Tensor) -> Tensor:
+    """An orthonormal matrix that has drifted along standard normal `noise`."""
+    start = torch.linalg.qr(torch.randn_like(noise)).Q.contiguous()
+    return start + DRIFT / math.sqrt(noise.shape[-2]) * noise
+
+
+def weight_row(shape: tuple[int, int], device: torch.device) -> list[str]:
+    torch.manual_seed(0)
+    noise, G = torch.randn(2, *shape, device=device)
+    inputs = [weight(noise), weight(noise).double(), noise]
+    row = ["×".join(map(str, shape))]
+    for M in inputs:
+        if M.dtype == torch.float64 and not has_float64(device):
+            row += ["", ""]
+            continue
+        steps = {f.__name__: step_of(f, M, G.to(M.dtype)) for f in (ts.project, by_svd)}
+        ours, theirs = timing.race(steps, rounds=2, turn=0.05).values()
+        row += [timing.duration(ours), f"{theirs / ours:.2f}"]
+    return row
+
+
+def weights() -> None:
+    inputs = ("Near orthogonal", "The same in float64", "Gaussian")
+    header = ["Shape", *(title for name in inputs for title in (name, "SVD / ours"))]
+    for device in timing.devices(torch.float32):
+        table = (weight_row(shape, device) for shape in WEIGHTS)
+        timing.print_table(f"Projection of one matrix on {device}", header, table)
+
+
 def rows(
     shape: tuple[int, ...], device: torch.device, rotation: bool = False, is_weight: bool = False
 ) -> Iterator[list[str]]:
     torch.manual_seed(0)
     noise, G = torch.randn(2, *shape, device=device)
-    M = noise
-    if is_weight:
-        M = torch.linalg.qr(torch.randn_like(M)).Q + DRIFT / math.sqrt(shape[-2]) * noise
+    M = weight(noise) if is_weight else noise
     exact_Q, exact_gradient = step_of(partial(by_svd, rotation=rotation), M.double(), G.double())()
     steps, missing = {}, {}
     for name, build in (ROTATIONS if rotation else PROJECTIONS | PARAMETRISATIONS).items():
@@ -160,3 +191,8 @@ def main() -> None:
         for name, shape, options in cases:
             title = f"{name} {shape} on {device}"
             timing.print_table(title, header, rows(shape, device, **options))
+    weights()
+
+
+if __name__ == "__main__":
+    weights()

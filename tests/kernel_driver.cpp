@@ -75,6 +75,13 @@ int exercise(int64_t lanes, int64_t n, int64_t m, int64_t k) {
   DerivativeJob derivative{batch, W.data(), V.data(), s.data(), scale.data(), G.data(), 1e-9,
                            again.data()};
   if (run_polar(&polar, 2, lanes) || run_derivative(&derivative, 2, lanes)) return -1000;
+  // The polar factors are well-conditioned, so products take all that are finite.
+  auto pair = noise<Real>(2 * n * k * k), least = noise<Real>(n);
+  ProductsJob products{batch, W.data(), 10, again.data(), pair.data(), least.data(), scale.data(),
+                       G.data()};
+  if (run_products(&products, 2, lanes)) return -1000;
+  for (auto &value : least) value = 0.5;
+  if (run_products_derivative(&products, 2, lanes)) return -1000;
   int converged = 0;
   for (auto code : status) converged += code == 0;
   return converged;

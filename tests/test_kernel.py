@@ -49,10 +49,12 @@ def test_solves_agree(lanes, dtype, shape):
 
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
-@pytest.mark.parametrize("shape", [(13, 3, 3), (5, 1, 1), (9, 7, 2), (3, 5, 11), (2, 40, 25)])
+@pytest.mark.parametrize(
+    "shape", [(13, 3, 3), (5, 1, 1), (9, 7, 2), (3, 5, 11), (2, 40, 25), (3, 101, 19), (1, 7, 7)]
+)
 def test_projections_agree(lanes, dtype, shape):
     M, G = normal(*shape, dtype=dtype).mT.contiguous().mT, normal(*shape, dtype=dtype)
-    M[1, 0, 0] = torch.nan
+    M[1:2, 0, 0] = torch.nan
 
     def run(rotation):
         leaf = M.clone().requires_grad_()

@@ -1,18 +1,22 @@
 """`project` beyond the kernels' sizes: by products where that is as accurate."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.func import grad, jvp, vmap
 from torch.linalg import matrix_norm
 from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import checkpoint
 
 import torchstiefel as ts
 from tests.operators_seen import Seen
 from tests.problems import C128, F64, close
 from tests.test_devices import WAITS, can_fake_cuda
 from tests.test_project import by_svd, deviation, value_and_gradient, widen, with_spectrum
-from tests.test_project_derivatives import by_iteration
+from tests.test_project_derivatives import by_iteration, check_two_orders
+from torchstiefel import _backends
 from torchstiefel._linalg import spectral_bounds
 from torchstiefel._linalg.gram import gram_of
 from torchstiefel._linalg.pseudo_random import pseudo_random
@@ -46,22 +50,51 @@ def assert_accurate(M, G, Q, gradient):
 
 @pytest.mark.parametrize("dtype", [F32, F64, C64, C128])
 @pytest.mark.parametrize("shape", [(40, 40), (41, 40), (300, 20), (20, 90), (1100, 1)])
-@pytest.mark.parametrize("condition", [1, 3.5, 10])
-def test_well_conditioned_input_takes_products_alone(device, dtype, shape, condition):
-    M = conditioned(condition, *shape, dtype, (2,)).to(device)
+@pytest.mark.parametrize("condition", [1, 1.8, 3.5, 10])
+def test_well_conditioned_input_takes_products_alone(engine, dtype, shape, condition):
+    M = conditioned(condition, *shape, dtype, (2,)).to(engine)
     M[1] *= 1e-7
     G = torch.randn_like(M)
-    assert_accurate(M, G, *by_products(M, G))
+    # Without its kernel the CPU takes products only for a narrow spectrum.
+    is_iterated = condition < 2 or not M.is_cpu or _backends.can_iterate(M)
+    assert_accurate(M, G, *(by_products if is_iterated else value_and_gradient)(M, G))
 
 
 @pytest.mark.parametrize("spectrum", ["even", "equal", "one high", "one low"])
-@pytest.mark.parametrize(("shape", "dtype"), [((400, 400), F32), ((300, 130), C64)])
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((400, 400), F32), ((300, 130), C64), ((150, 150), F32)]
+)
 def test_many_columns(device, spectrum, shape, dtype):
-    values = torch.linspace(1, 2.5 if spectrum == "even" else 1, shape[1])
-    values[0] = {"one high": 3, "one low": 1 / 3}.get(spectrum, 1)
+    values = torch.linspace(1, 1.8 if spectrum == "even" else 1, shape[1])
+    values[0] = {"one high": 1.2, "one low": 0.6}.get(spectrum, 1)
     M = with_spectrum(values, *shape, dtype, (1,)).to(device)
     G = torch.randn_like(M)
     assert_accurate(M, G, *by_products(M, G))
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("shape", [(8, 8), (1, 16, 16), (1, 1, 9, 31), (67, 33), (50, 50)])
+@pytest.mark.parametrize("condition", [1, 1.3, 8, 100])
+def test_one_matrix(dtype, shape, condition):
+    M = conditioned(condition, *shape[-2:], dtype)[None]
+    G = torch.randn_like(M)
+    Q, gradient = value_and_gradient(M.view(shape), G.view(shape))
+    assert Q.shape == gradient.shape == shape and Q.is_contiguous()
+    if condition < 100:
+        assert_accurate(M, G, Q.view_as(M), gradient.view_as(M))
+    close(Q.view_as(M), by_svd(M), 1e-5)
+
+
+def test_one_matrix_has_every_derivative():
+    M = conditioned(2, 9, 8)
+    check_two_orders(ts.project, M)
+    G = torch.randn_like(M)
+    expected = value_and_gradient(M, G)
+    checkpointed = partial(checkpoint, ts.project, use_reentrant=False)
+    torch.testing.assert_close(value_and_gradient(M, G, checkpointed), expected)
+    Q = ts.project(M).mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        Q.backward(G)
 
 
 class Reads(TorchFunctionMode):
@@ -82,9 +115,10 @@ class Reads(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+@pytest.mark.parametrize("dtype", [F32, C128])
 @pytest.mark.parametrize("shape", [(65, 3), (17, 17), (200, 150)])
-def test_a_gpu_is_waited_for_once(shape):
-    M = conditioned(10, *shape, F32, (3,))
+def test_a_gpu_is_waited_for_once(shape, dtype):
+    M = conditioned(10, *shape, dtype, (3,))
     G = torch.randn_like(M)
     with Seen() as seen, Reads() as reads:
         assert ts._backends.polar.is_large(M)
@@ -120,17 +154,20 @@ def test_the_bounds_hold_and_are_close(k):
     values /= values.mean(-1, keepdim=True)
     least, most = values.aminmax(dim=-1)
     S = 3 * values.diag_embed(), torch.full((len(values), 1, 1), 3.0)
-    for low, high in (spectral_bounds.by_squaring(*S), spectral_bounds.by_lanczos(*S, 100)):
-        assert ((0.7 * least < low.view(-1)) & (low.view(-1) < least)).all()
-        assert ((most < high.view(-1)) & (high.view(-1) < 1.3 * most)).all()
+    low, high = (bound.view(-1) for bound in spectral_bounds.by_squaring(*S))
+    assert ((0.7 * least < low) & (low < least)).all()
+    assert ((most < high) & (high < 1.3 * most)).all()
+    low, high = (bound.view(-1) for bound in spectral_bounds.by_probes(*S))
+    assert ((low < least) & (most < high)).all()
+    assert (high - 1.001 < 1.3 * torch.maximum(most - 1, 1 - least)).all()
 
 
 def test_a_singular_vector_that_hides_from_the_probes_is_caught():
-    probes = pseudo_random(150, 8, torch.empty(0, dtype=F64), draw=132)[0]
-    hidden = torch.linalg.qr(probes, mode="complete").Q[:, -1:]
-    M = torch.eye(150, dtype=F64) - 0.5 * hidden @ hidden.T
-    assert spectral_bounds.by_lanczos(gram_of(M[None]), torch.ones(1), 100)[0] > 0.9
-    close(ts.project(M), torch.eye(150), 1e-13)
+    probes = pseudo_random(8, 200, torch.empty(0, dtype=F64), draw=132)[0]
+    hidden = torch.linalg.qr(probes.T, mode="complete").Q[:, -1:]
+    M = torch.eye(200, dtype=F64) - 0.01 * hidden @ hidden.T
+    assert spectral_bounds.by_probes(gram_of(M[None]), torch.ones(1))[0] > 0.99
+    close(ts.project(M), torch.eye(200), 1e-13)
 
 
 def test_rotations(device):

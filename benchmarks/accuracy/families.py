@@ -26,8 +26,9 @@ FEW_ROWS = ((20, 2, 6), (21, 2, 6), (12, 3, 8), (12, 1, 4), (25, 3, 5))
 LARGE, HUGE = ((96, 2), (97, 2), (255, 2), (256, 2), (352, 2), (353, 2)), (511, 512, 513, 768, 769)
 # The kernel's limits of 64 columns, square or streamed, and of 2²⁵ multiplications in a step.
 MANY_COLUMNS = ((64, 64), (65, 65), (353, 64), (353, 65), (200, 132), (200, 133))
-# Projection: single precision from 8 columns, the kernel up to 1,024 entries, Lanczos from 128.
-POLAR, LARGE_POLAR = ((16, 7), (16, 8), (32, 32), (33, 32), (130, 8)), ((140, 127), (140, 128))
+# Projection: single precision from 8 columns, Jacobi's method up to 1,024 entries, and the
+# kernel's products up to 2²² multiplications.
+POLAR, LARGE_POLAR = ((16, 7), (16, 8), (32, 32), (33, 32), (130, 8)), ((256, 128), (257, 128))
 
 
 class Family(NamedTuple):

@@ -42,6 +42,8 @@ ROUTES: dict[str, str | tuple[str, Callable]] = {
     "kernel closed form's gradient": _job("gradient"),
     "kernel polar factor": _job("polar"),
     "kernel polar derivative": _job("derivative"),
+    "kernel polar factor by products": _job("products"),
+    "kernel polar derivative by products": _job("products_derivative"),
     "conjugate gradients": "_solvers.riemannian_cg:RiemannianCG.step",
     "trust region": "_solvers.trust_region:TrustRegion.step",
     "subspace method": "_solvers.sequential_subspace:SequentialSubspace.step",

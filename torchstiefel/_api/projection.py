@@ -65,13 +65,16 @@ def project_tensor(M: Tensor, rotation: bool = False, least_scale: float = 0.0) 
         import torchstiefel._autodiff.polar_dynamo  # noqa: F401
 
     *batch, m, k = M.shape
-    X = M.reshape(math.prod(batch), m, k).to(working_dtype(M.dtype))
-    tall = X if m >= k else X.transpose(1, 2)
+    dtype, working = M.dtype, working_dtype(M.dtype)
+    X = M if dtype == working else M.to(working)  # even an idle conversion shows in a small call
+    tall = X if m >= k else X.transpose(-2, -1)
     if _is_exporting_to_onnx():
-        Q = polar_unrolled.polar(tall, rotation)
+        items = tall.reshape(math.prod(batch), *tall.shape[-2:])
+        Q = polar_unrolled.polar(items, rotation).reshape(tall.shape)
     else:
         Q = differentiable_polar(tall, rotation, least_scale)
-    return (Q if m >= k else Q.transpose(1, 2).contiguous()).to(M.dtype).reshape(M.shape)
+    Q = Q if m >= k else Q.transpose(-2, -1).contiguous()
+    return Q if dtype == working else Q.to(dtype)
 
 
 def _is_exporting_to_onnx() -> bool:

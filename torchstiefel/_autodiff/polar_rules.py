@@ -5,6 +5,7 @@ silently lose the tangents of an outer `jvp`. Applying a Function switches it on
 here therefore do nothing but apply Functions, down to adding their results.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -17,21 +18,69 @@ from torch.autograd.forward_ad import unpack_dual
 from torchstiefel._autodiff import polar_ops
 from torchstiefel._autodiff.polar_ops import Outputs
 from torchstiefel._autodiff.registry import library
+from torchstiefel._backends import polar
+from torchstiefel._inputs.tracking import has_tangent, under_torch_func
 from torchstiefel._linalg.polar import Factors
 from torchstiefel._linalg.polar_derivative import higher_derivative
+from torchstiefel._linalg.polar_products import Roots
 from torchstiefel._linalg.precision import full_precision
 
 Factoriser = Callable[[Tensor, bool], Outputs]
 
 
 def differentiable_polar(M: Tensor, rotation: bool, least_scale: float) -> Tensor:
-    """The polar factor of M, (count, m, k) with m ≥ k, with its derivatives attached.
+    """The polar factor of M, (*, m, k) with m ≥ k, with its derivatives attached.
 
     An item whose entries are all under `least_scale` gets the derivative it would have at that
     size.
     """
-    Q, *_ = _Polar.apply(M, rotation, least_scale, polar_ops.factorise)
-    return Q
+    if not rotation and _is_plain(M) and (roots := polar.factorise_lone(M)) is not None:
+        return _LonePolar.apply(M, least_scale, roots)
+    Q, *_ = _Polar.apply(_as_batch(M), rotation, least_scale, polar_ops.factorise)
+    return Q.reshape(M.shape)
+
+
+class _LonePolar(Function):
+    """Attaches the derivatives to the kernel's result for one matrix, which only autograd follows.
+
+    This leaves out the operators, the binding of arguments and the views, which together take
+    longer than an SVD of a small matrix.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, M: Tensor, least_scale: float, roots: Roots) -> Tensor:
+        Q, pair, least, scale = roots
+        ctx.save_for_backward(
+            M, Q, pair, least, scale.clamp_(least_scale) if least_scale else scale
+        )
+        return Q
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None, None]:
+        M, Q, *others = ctx.saved_tensors
+        if _is_plain(G) and not torch.is_grad_enabled():
+            return polar.lone_derivative(Roots(Q, *others), G), None, None
+        change = _Derivative.apply(_as_batch(M), _as_batch(Q.detach()), *others, _as_batch(G))
+        return change.reshape(G.shape), None, None
+
+
+def _is_plain(X: Tensor) -> bool:
+    """Whether no tracer, transform, mode, subclass or tangent has to see a call on X."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or under_torch_func()
+        or torch._C._len_torch_dispatch_stack()
+        or type(X) not in (Tensor, torch.nn.Parameter)
+        or torch.overrides.has_torch_function((X,))
+        or not torch._C._has_storage(X)  # as in autograd.grad(is_grads_batched=True)
+        or has_tangent(X)
+    )
+
+
+def _as_batch(X: Tensor) -> Tensor:
+    *batch, m, k = X.shape
+    return X.reshape(math.prod(batch), m, k)
 
 
 class _Polar(Function):

@@ -5,6 +5,7 @@ import os
 import torch
 from torch import Tensor
 
+from torchstiefel._backends.cpu import polar_products
 from torchstiefel._backends.cpu.backend import CpuBackend
 from torchstiefel._backends.cuda.backend import CudaBackend
 from torchstiefel._backends.interface import Backend, Data
@@ -53,6 +54,11 @@ def for_polar(M: Tensor, *others: Tensor) -> Backend | None:
     if not _can_read(M, *others):
         return None
     return next((backend for backend in BACKENDS if backend.supports_polar(M)), None)
+
+
+def can_iterate(M: Tensor, *others: Tensor) -> bool:
+    """Whether the CPU kernel takes the polar factor of M by products. A GPU has no such kernel."""
+    return _can_read(M, *others) and polar_products.supports(M)
 
 
 def for_data(data: Data) -> Backend | None:

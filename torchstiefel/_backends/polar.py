@@ -3,13 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchstiefel._backends import for_polar
+from torchstiefel._backends import can_iterate, for_polar
+from torchstiefel._backends.cpu import polar_products as in_kernel
 from torchstiefel._backends.cpu.backend import POLAR_ENTRIES
 from torchstiefel._backends.cuda.backend import POLAR_LIMITS
 from torchstiefel._linalg import polar as in_torch
 from torchstiefel._linalg import polar_derivative, polar_products
 from torchstiefel._linalg.polar import Factors
 from torchstiefel._linalg.polar_products import Roots
+
+# With fewer columns Jacobi's method takes a few microseconds, and is the more accurate.
+_PRODUCTS_FROM_COLUMNS = 8
 
 
 def polar(M: Tensor, rotation: bool = False) -> Tensor:
@@ -48,14 +52,29 @@ def is_large(M: Tensor) -> bool:
 
 def factorise_large(M: Tensor, rotation: bool) -> Roots:
     """`factorise` for large matrices, by products alone where they are well-conditioned."""
-    factors = factorise(M, rotation) if M.numel() == 0 else _fused(M, rotation)
-    if factors is not None:
-        return Roots.of(factors)
-    return polar_products.factorise(M, rotation, lambda X, S: in_torch.factorise(X, rotation, S))
+    if M.numel() == 0:
+        return Roots.of(factorise(M, rotation))
+    if can_iterate(M):
+        return polar_products.completed(in_kernel.factorise(M), M, rotation, factorise)
+    factors = _fused(M, rotation)
+    return polar_products.factorise(M, rotation) if factors is None else Roots.of(factors)
 
 
 def large_derivative(roots: Roots, G: Tensor) -> Tensor:
-    return polar_products.first_derivative(roots, G, first_derivative)
+    by_products = in_kernel.derivative if can_iterate(G, *roots) else polar_products.derivative
+    return polar_products.first_derivative(roots, G, by_products, first_derivative)
+
+
+def factorise_lone(M: Tensor) -> Roots | None:
+    """For one well-conditioned matrix, (*, m, k), that the CPU kernel can take by products."""
+    m, k = M.shape[-2:]
+    if k < _PRODUCTS_FROM_COLUMNS or M.numel() != m * k or not can_iterate(M):
+        return None
+    roots = in_kernel.factorise(M)
+    return roots if roots.least.item() else None
+
+
+lone_derivative = in_kernel.derivative
 
 
 def _fused(M: Tensor, rotation: bool) -> Factors | None:

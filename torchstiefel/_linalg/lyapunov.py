@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchstiefel._linalg.algebra import identity
 from torchstiefel._linalg.precision import epsilon
 
 # The relative error, in rounding errors: about that of a solve in H's computed eigenvectors.
@@ -23,15 +24,18 @@ def steps(least: float, dtype: torch.dtype) -> int:
 
 def solve(H: Tensor, K: Tensor, low: float, high: float) -> Tensor:
     """The skew-Hermitian Ω, for H with eigenvalues in [low, high]."""
-    # Ω is the fixed point of Ω ↦ DΩ + ΩD + C, whose linear part has this spectral radius.
+    # (high + low)Ω is the fixed point of X ↦ (DX + XD)/2 + K − Kᴴ, which contracts by this radius.
     radius = (high - low) / (high + low)
-    D = H / -(high + low)
-    D.diagonal(dim1=-2, dim2=-1).add_(0.5)
-    C = (K - K.mH).div_(high + low)
-    before, current, mirror, weight = torch.zeros_like(C), C.clone(), torch.empty_like(C), 2.0
+    D = torch.add(identity(H.shape[-1], H), H, alpha=-2 / (high + low))
+    # As XD = −(DX)ᴴ, each iterate is Y − Yᴴ for a Y that takes one product.
+    before, half, weight = None, K, 2.0
     for _ in range(steps(low / high, H.dtype)):
         weight = 1 / (1 - radius**2 * weight / 4)
-        # ΩD = −(DΩ)ᴴ, so only a half of the new iterate is computed.
-        half = before.lerp_(C, weight).baddbmm_(D, current, beta=0.5, alpha=weight)
-        before, current = current, half.sub_(mirror.copy_(half.mH))
-    return current
+        start = K * weight if before is None else torch.lerp(before, K, weight)
+        before, half = half, start.baddbmm_(D, _skew(half), alpha=weight / 2)
+    return _skew(half).div_(high + low)
+
+
+def _skew(Y: Tensor) -> Tensor:
+    """Y − Yᴴ. Torch transposes in blocks, at twice the speed, only when it copies a 2-D tensor."""
+    return Y - Y.squeeze(0).mH.contiguous()

@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchstiefel._linalg.gram import hermitian_product
 from torchstiefel._linalg.precision import epsilon
 
 
@@ -30,17 +29,12 @@ def coefficients(least: float, dtype: torch.dtype) -> list[tuple[float, float]]:
 def iterate(
     X: Tensor, gram: Tensor, least: float, metric: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """X made orthonormal, and the last matrix that multiplied it. `gram` is that of X.
+    """X made orthonormal, and its Gram matrix before the last step. `gram` is that of X.
 
     With `metric` S the inner product is XᴴSY. From X = I the result is then S^(−1/2).
     """
-    # Two buffers take turns, as fresh memory costs a CPU a good part of a product.
-    factor, buffers = torch.empty_like(gram), [X.new_empty(X.shape) for _ in range(2)]
     for step, (a, b) in enumerate(coefficients(least, X.dtype)):
-        spare = buffers[step % 2]
         if step:
-            weighted = X if metric is None else torch.bmm(metric, X, out=spare)
-            gram = hermitian_product(X.mH, weighted, out=factor)
-        torch.mul(gram, -b, out=factor).diagonal(dim1=-2, dim2=-1).add_(a)
-        X = torch.bmm(X, factor, out=spare)
-    return X, factor
+            gram = torch.bmm(X.mH, X if metric is None else torch.bmm(metric, X))
+        X = torch.baddbmm(X, X, gram, beta=a, alpha=-b)
+    return X, gram

@@ -17,7 +17,7 @@ from torchstiefel._linalg.algebra import (
     norm,
     power_of_two,
 )
-from torchstiefel._linalg.gram import gram_of, hermitian_product
+from torchstiefel._linalg.gram import gram_of
 from torchstiefel._linalg.precision import epsilon, widest_dtype
 
 # With fewer columns the products are cheap in any precision, and an extra route only costs.
@@ -85,7 +85,7 @@ def _in_single(M: Tensor, gram: Tensor) -> tuple[Factors, Tensor] | None:
         return None
     s, V = _spectrum(gram, hopeful)
     root = mean.sqrt()
-    Q = M @ hermitian_product(V / (s * root).mT, V.mH)
+    Q = M @ ((V / (s * root).mT) @ V.mH)
     return Factors(Q, V, s * m**0.5, root / m**0.5), s[:, :1] * SINGLE_CONDITION > s[:, -1:]
 
 
@@ -109,7 +109,7 @@ def in_widest(M: Tensor, rotation: bool) -> Factors:
         Q, s = _corrected(X, V, s)
         settled = error < goal**0.5
     else:
-        Q = X @ hermitian_product(V / s.mT, V.mH)
+        Q = X @ ((V / s.mT) @ V.mH)
         settled = error <= max(goal, 4 * epsilon(X.dtype))
     rest = indices(finite & ~settled)
     if len(rest):

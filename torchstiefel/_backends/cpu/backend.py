@@ -27,6 +27,8 @@ _SMALL_STEP = 2**25
 _STREAMED_COLUMNS = 64
 # Beyond this a vector of matrices outgrows the nearest cache, and products and one eigh win.
 POLAR_ENTRIES = 1024
+# A lone matrix has that cache to itself, and no batch shares the cost of torch's calls.
+_LONE_POLAR_ENTRIES = 3072
 # Likewise for least-squares data, which BLAS multiplies well beyond this many entries an item.
 _DATA_ENTRIES = 2048
 # But not with so few columns in all. Then only the size of a core's share of the cache limits it.
@@ -61,8 +63,9 @@ class CpuBackend(FusedBackend):
         return _streamed(problem, task, tol, _STREAMED_SPEEDUP * patience, progress)
 
     def supports_polar(self, M: Tensor) -> bool:
-        _, m, k = M.shape
-        return M.is_cpu and m * k <= POLAR_ENTRIES and library.lanes() > 0
+        count, m, k = M.shape
+        most = _LONE_POLAR_ENTRIES if count == 1 else POLAR_ENTRIES
+        return M.is_cpu and m * k <= most and library.lanes() > 0
 
     def supports_data(self, data: Data) -> bool:
         (rows, m), k = data.X.shape[-2:], data.Y.shape[-1]

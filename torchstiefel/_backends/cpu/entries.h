@@ -16,7 +16,9 @@
   DO(balanced, BalancedJob)       \
   DO(gradient, GradientJob)       \
   DO(polar, PolarJob)             \
-  DO(derivative, DerivativeJob)
+  DO(derivative, DerivativeJob)   \
+  DO(products, ProductsJob)       \
+  DO(products_derivative, ProductsJob)
 
 // One thread's share of each job. `next` is the first item that no thread has taken yet.
 // False means out of memory.

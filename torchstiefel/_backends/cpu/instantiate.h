@@ -30,6 +30,7 @@ namespace {
 #include "../kernels/all.h"
 #include "pool.h"
 #include "two_precisions.h"
+#include "polar_products.h"
 #include "schedule.h"
 #include "stream.h"
 }  // namespace

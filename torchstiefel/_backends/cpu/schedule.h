@@ -46,6 +46,19 @@ bool by_rows(const Job &job, int64_t &next) {
                                        : each_vector<Worker<Along<double>>>(job, next);
 }
 
+// A lone matrix would leave all lanes but one idle.
+template <template <class> class Worker, class Job>
+bool by_count(const Job &job, int64_t &next) {
+  return job.count > 1 ? each_vector<Worker<Across<double>>>(job, next)
+                       : each_vector<Worker<Along<double>>>(job, next);
+}
+
+template <template <class> class Worker, class Job>
+bool by_type(const Job &job, int64_t &next) {
+  return job.single ? each_vector<Worker<Along<float>>>(job, next)
+                    : each_vector<Worker<Along<double>>>(job, next);
+}
+
 bool descend(const DescendJob &job, int64_t &next) {
   if (job.m > ACROSS_UP_TO) return each_vector<TwoPrecisions>(job, next);
   // A square problem starts at its answer, so no lane waits for another.
@@ -62,9 +75,9 @@ bool sums(const SumsJob &job, int64_t &next) { return by_rows<Sums>(job, next); 
 bool squared_error(const ErrorJob &job, int64_t &next) { return by_rows<SquaredError>(job, next); }
 bool balanced(const BalancedJob &job, int64_t &next) { return by_rows<Balanced>(job, next); }
 bool gradient(const GradientJob &job, int64_t &next) { return by_rows<Gradient>(job, next); }
-bool polar(const PolarJob &job, int64_t &next) {
-  return each_vector<Polar<Across<double>>>(job, next);
-}
-bool derivative(const DerivativeJob &job, int64_t &next) {
-  return each_vector<Derivative<Across<double>>>(job, next);
+bool polar(const PolarJob &job, int64_t &next) { return by_count<Polar>(job, next); }
+bool derivative(const DerivativeJob &job, int64_t &next) { return by_count<Derivative>(job, next); }
+bool products(const ProductsJob &job, int64_t &next) { return by_type<ByProducts>(job, next); }
+bool products_derivative(const ProductsJob &job, int64_t &next) {
+  return by_type<DerivativeByProducts>(job, next);
 }

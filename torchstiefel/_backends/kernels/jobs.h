@@ -112,6 +112,13 @@ struct DerivativeJob : Batch {
   void *result;
 };
 
+// The polar factor of M by products. For the derivative M is the direction, and the rest is read.
+struct ProductsJob : Batch {
+  const void *M;
+  double condition;  // items that may have a larger one are left out
+  void *Q, *pair, *least, *scale, *result;
+};
+
 // What a CUDA kernel is told beside its job.
 struct Launch {
   int64_t tasks;         // of each block
