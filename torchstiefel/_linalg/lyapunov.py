@@ -28,11 +28,10 @@ def solve(H: Tensor, K: Tensor, low: float, high: float) -> Tensor:
     radius = (high - low) / (high + low)
     D = torch.add(identity(H.shape[-1], H), H, alpha=-2 / (high + low))
     # As XD = −(DX)ᴴ, each iterate is Y − Yᴴ for a Y that takes one product.
-    before, half, weight = None, K, 2.0
+    before, half, weight = torch.zeros_like(K), K.clone(), 2.0
     for _ in range(steps(low / high, H.dtype)):
         weight = 1 / (1 - radius**2 * weight / 4)
-        start = K * weight if before is None else torch.lerp(before, K, weight)
-        before, half = half, start.baddbmm_(D, _skew(half), alpha=weight / 2)
+        before, half = half, before.lerp_(K, weight).baddbmm_(D, _skew(half), alpha=weight / 2)
     return _skew(half).div_(high + low)
 
 
