@@ -30,8 +30,9 @@ MANY_COLUMNS = ((64, 64), (65, 65), (353, 64), (353, 65), (200, 132), (200, 133)
 # dense one with n ≥ 320 and n²m ≥ 2²⁹.
 SPARSE, SPARSE_SCALE = ((511, 1, 900), (512, 1, 900)), ((2047, 2, 3000), (2048, 2, 3000))
 WIDE_X = ((5242, 2, 320), (5243, 2, 320))
-# Projection: single precision from 8 columns, the kernel up to 1,024 entries, Lanczos from 128.
-POLAR, LARGE_POLAR = ((16, 7), (16, 8), (32, 32), (33, 32), (130, 8)), ((140, 127), (140, 128))
+# Projection: single precision from 8 columns, Jacobi's method up to 1,024 entries, and the
+# kernel's products up to 2²² multiplications.
+POLAR, LARGE_POLAR = ((16, 7), (16, 8), (32, 32), (33, 32), (130, 8)), ((256, 128), (257, 128))
 
 
 class Family(NamedTuple):
