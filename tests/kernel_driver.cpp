@@ -43,7 +43,7 @@ int exercise(int64_t lanes, int64_t n, int64_t m, int64_t k) {
   auto g = noise<double>(n * m * k), g_turn = noise<double>(n * k * k), v = g, v_turn = g_turn;
   auto g_A = A;
   for (const double *given : {(double *)nullptr, g.data()}) {
-    NewtonJob newton{problems, wide.data(), given, g_turn.data(), 1e-3, 1e-7, 1e-9, 1e-4, 1,
+    NewtonJob newton{problems, wide.data(), given, g_turn.data(), 1e-3, 1e-7, 0, 1e-9, 1e-4, 1,
                      steps.data(), v.data(), a.data(), b.data(), c.data(),
                      given ? v_turn.data() : nullptr, g_A.data(), given ? again.data() : nullptr};
     if (run_newton(&newton, 2, lanes)) return -1000;

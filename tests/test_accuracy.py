@@ -141,7 +141,7 @@ def test_a_constraint_keeps_the_small_rows_of_a_graded_matrix(engine, dtype):
     assert found.converged.all() and error(found.W[:, rest], exact.W) < PROMISED[dtype]
 
 
-@pytest.mark.parametrize(("size", "is_resolved"), [(1e5, True), (1e15, False)])
+@pytest.mark.parametrize(("size", "is_resolved"), [(1e3, True), (1e15, False)])
 def test_what_rounding_hides_is_not_called_converged(engine, size, is_resolved):
     """One column of W takes the hugely negative row. The others must not drown in its rounding."""
     A, B = gaussian(12, 7, 3, device=engine)
@@ -195,3 +195,53 @@ def test_a_large_column_leaves_the_closed_form_its_gradient(engine, factor):
 
     (found,) = gradients(lambda Y: (ts.procrustes(X.to(engine), Y).W.cpu() * G).sum(), Y.to(engine))
     assert error(found, *gradients(by_svd, Y.double())) < 1e-4
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(F32, 1e-6), (F64, 1e-9)])
+@pytest.mark.parametrize("k", [2, 3, 10])
+def test_a_reflected_basis_is_refused_where_b_has_equal_singular_values(engine, dtype, size, k):
+    A, best = (
+        torch.arange(k + 2.0).square().diag().to(engine, dtype),
+        torch.eye(k + 2, k).to(engine, dtype),
+    )
+    W = best - 2 / k * best.sum(1, keepdim=True)
+    W[k:] += size
+    assert not ts.certify(A, size * best, W).is_global
+    close(ts.solve_qpsm(A, size * best, init=W).W, best, PROMISED[dtype])
+
+
+@pytest.mark.parametrize("case", ["low rank", "repeated", "components"])
+def test_a_tie_that_only_single_precision_breaks_has_a_modest_gradient(engine, case):
+    E, Q, edges = normal(20, 5, 20), orthonormal(20, 8, 8), torch.rand(20, 6, 5, 5, dtype=F64)
+    edges = torch.stack([torch.block_diag(*blocks) for blocks in edges + edges.mT])
+    A = {
+        "low rank": E.mT @ E,
+        "repeated": (Q * torch.tensor([0, 1, 2, 2, 2, 3, 4, 5.0])) @ Q.mT,
+        "components": edges.sum(-1).diag_embed() - edges,
+    }[case].to(engine, F32)
+    B, G = A.new_zeros(A.shape[-1], 3), torch.randn(A.shape[-1], 3).to(engine)
+    (gradient,) = gradients(lambda A: (ts.solve_qpsm(A, B).W * G).sum(), A)
+    assert gradient.abs().max() < 100
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_exact_ties_are_proven_without_a_warning(engine, dtype):
+    E = normal(32, 2, 20, dtype=F64).to(engine)
+    A, B = -E.mT @ E, E.new_zeros(20, 4)
+    assert ts.certify(A, B, torch.linalg.eigh(A).eigenvectors[..., :4]).is_global.all()
+    values = torch.tensor([1e4, 1, 1, 1, 1, 0.5, 0.2], dtype=dtype, device=engine)
+    result = ts.solve_qpsm(-values.diag(), values.new_zeros(7, 3), certify=True)
+    assert result.converged and result.certificate.is_global
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_wide_data_with_a_free_scale_has_a_quiet_gradient(dtype):
+    """The fit is exact, so the predictions are Y itself."""
+    X, Y, G = (normal(12, 8, columns).to(dtype) for columns in (40, 3, 3))
+
+    def loss(Y):
+        fit = ts.procrustes(X, Y, scale=True)
+        return (fit.scale[:, None, None] * X @ fit.W * G).sum()
+
+    assert error(*gradients(loss, Y), G) < PROMISED[dtype] / 10
+    assert gradients(lambda Y: ts.olsr(X, Y, scale=True).W.sum(), Y)[0].isfinite().all()

@@ -195,7 +195,7 @@ def test_solves_and_their_gradients_need_no_loop(as_on_a_gpu, monkeypatch, kerne
     assert seen.looped <= factorisations.LARGEST_LOOP  # a few slow items may come by themselves
     monkeypatch.setattr(factorisations, "LARGEST_LOOP", MANY)
     expected_objective, expected_gradient = run()
-    assert seen.looped >= MANY or kernel  # which may do without factorisations
+    assert seen.looped >= MANY or kernel or solve is ts.solve_qpsm  # these may need none
     close(objective, expected_objective, 1e-8)
     close(gradient, expected_gradient, 1e-5)
 

@@ -15,7 +15,7 @@ from benchmarks.accuracy.oracle import Minimum, Oracle
 
 # The promise: this relative error in single and in double precision, or this many times what one
 # rounding of the input does. The largest effect among a few roundings stands for that.
-SINGLE_BOUND, DOUBLE_BOUND, ROUNDINGS, _DRAWS = 1e-3, 1e-6, 100, 4
+SINGLE_BOUND, DOUBLE_BOUND, ROUNDINGS, _DRAWS = 1e-3, 1e-6, 100, 8
 # The oracle's verdict stands if its own error is below this share of the error that it reports.
 _OWN_ERROR = 1e-2
 # A slope along a Gaussian direction errs by the gradient's error times a Gaussian number. That

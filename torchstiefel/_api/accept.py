@@ -10,7 +10,7 @@ from torchstiefel._inputs.finite import non_finite
 from torchstiefel._inputs.labels import check_rows, check_transposed
 from torchstiefel._inputs.shapes import check_matrix, common_batch, flatten
 from torchstiefel._inputs.tracking import is_tracked
-from torchstiefel._linalg.precision import working_dtype
+from torchstiefel._linalg.precision import epsilon, working_dtype
 from torchstiefel._linalg.stack import Stack
 from torchstiefel._manifold.low_modes import LEAST_ROWS
 from torchstiefel._manifold.problem import Problem
@@ -52,7 +52,8 @@ def accept(
 
     accepted = form.accept(A, batch, plain, allow_sync)
     flags = {"A": accepted.non_finite, "B": non_finite(plain, allow_sync)}
-    problem = Problem(accepted.operator, plain, batch, dtype).screened(flags, raises)
+    problem = Problem(accepted.operator, plain, batch, dtype, rounding=epsilon(B.dtype))
+    problem = problem.screened(flags, raises)
     if may_write and len(B) and m < LEAST_ROWS:
         matrices = problem.A.written_out(plain)
         problem = problem if matrices is None else replace(problem, A=Dense(Stack(matrices)))

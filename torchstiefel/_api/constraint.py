@@ -66,10 +66,10 @@ def constrained(problem: Problem, value: Any, raises: bool) -> tuple[Problem, Ca
         return problem, None
     U = U[..., :rank]
     complement = Complement.of(U)
-    if problem.A.entries is not None:
-        rows = problem.A.diagonal(problem.B).abs()
+    if (stack := problem.A.entries) is not None:
+        rows = stack.per_item(torch.linalg.vector_norm(stack.matrices, dim=-1, keepdim=True))
         if (GRADED_RATIO * rows.amin(1) < rows.amax(1)).any():
-            complement = Staircase.along(complement, rows)
+            complement = Staircase.along(complement, problem.A.diagonal(problem.B).abs())
     problem = replace(problem, complement=complement)
     if not is_tracked(given):
         return problem, None

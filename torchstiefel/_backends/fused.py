@@ -319,6 +319,7 @@ def _newton_job(problem: Problem, plan: Polishing, **given: Tensor | None) -> Jo
     arrays = ("g", "g_turn", "result", "value", "offset", "residual", "result_turn", "g_A", "g_B")
     return job(
         "NewtonJob", problem.B, rank_tolerance=rank_tolerance(problem.precision),
+        blur=problem.blur,
         **plan._asdict(), **_problems(problem), **dict.fromkeys(arrays) | given,
     )  # fmt: skip
 

@@ -31,7 +31,7 @@ class Complement:
 
     @property
     def rank(self) -> int:
-        return self.Y.shape[-1]
+        return self.excluded.shape[-1]
 
     def take(self, index: Tensor) -> Complement:
         return (

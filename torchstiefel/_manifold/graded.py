@@ -20,6 +20,8 @@ from torchstiefel._manifold.stiefel import split, whitener
 LEAST_ROW_WEIGHT = 1e-10
 # The promise allows for 100 roundings of the input. Sizes this far apart need more care than that.
 GRADED_RATIO = 1e3
+# The rounding of a number this many times a row spoils the ninth digit of that row.
+_HIDING_RATIO = 1e7
 # A row below ε to this power of the largest is null: at most the square of a rounding error.
 _NULL_POWER = 1.5
 # An item that is stuck gets this many times the usual allowance for rounding: a long sum needs it.
@@ -66,11 +68,11 @@ def weighted_split(problem: ScaledProblem, W: Tensor) -> WeightedSplit:
 def is_graded(problem: ScaledProblem) -> Tensor:
     """Whether A is written out, and has rows of very different size but none that is null."""
     least, most = problem.column_norms.aminmax(dim=1, keepdim=True)
-    is_real = _is_real(problem).all(1, keepdim=True) & (problem.operator.entries is not None)
+    is_real = real_rows(problem).all(1, keepdim=True) & (problem.operator.entries is not None)
     return is_real & (GRADED_RATIO * least < most)
 
 
-def _is_real(problem: ScaledProblem) -> Tensor:
+def real_rows(problem: ScaledProblem) -> Tensor:
     """The rows of A that are not null."""
     norms = problem.column_norms
     return norms > epsilon(norms.dtype) ** _NULL_POWER * norms.amax(1, keepdim=True)
@@ -83,12 +85,13 @@ def is_at_rounding(problem: ScaledProblem, W: Tensor, given: float = 0.0) -> Ten
     residual that turns W's columns, so that part is measured by B alone.
     """
     share, overlap = given + STUCK_MARGIN * problem.roundoff, W.mH @ problem.B
+    turn = given + GRADED_RATIO * STUCK_MARGIN * problem.roundoff  # a gap magnifies W's own error
     R, multiplier, _ = split(W, problem.times(W) - problem.B)
     is_near = norm(R) <= share * problem.rounding_scale(W, multiplier)
     if (graded := is_graded(problem)).any():
         fitted = weighted_split(problem, W)
         is_near = torch.where(graded, fitted.residual <= share * fitted.terms, is_near)
-    return is_near & (norm(overlap - overlap.mH) <= GRADED_RATIO * share * problem.b_norm)
+    return is_near & (norm(overlap - overlap.mH) <= turn * problem.b_norm)
 
 
 def hides_rows(problem: ScaledProblem, W: Tensor) -> Tensor:
@@ -97,7 +100,7 @@ def hides_rows(problem: ScaledProblem, W: Tensor) -> Tensor:
     Then a curvature that is flat to us need not be flat to the input, as where A has one hugely
     negative eigenvalue beside small ones.
     """
-    multiplier, norms = weighted_split(problem, W).multiplier, problem.column_norms
+    multiplier, sizes = weighted_split(problem, W).multiplier, row_sizes(problem)
     top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
-    is_hidden = _is_real(problem) & (GRADED_RATIO * (norms + top) < norm(multiplier))
+    is_hidden = real_rows(problem) & (_HIDING_RATIO * (sizes + top) < norm(multiplier))
     return is_hidden.sum(1, keepdim=True) > 1

@@ -20,6 +20,10 @@ from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._operators import Dense, Inverse, Operator, Product
 from torchstiefel._operators.restricted import RestrictedInverse, restricted
 
+# Rounding moves the curvature along a dense vector by about 0.3ε/√m of A's diagonal, and computing
+# A by several times that. This many ε cover both, and the promise of accuracy allows for 30.
+_BLUR_ERRORS = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -42,6 +46,7 @@ class Problem:
     complement: Complement | None = None  # W must lie in this
     preconditioner: Inverse | None = None  # the caller's
     rotation: bool = False  # det W must be +1
+    rounding: float = 0.0  # the ε of A's entries, if they are the caller's own
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,6 +69,12 @@ class Problem:
     def accuracy(self) -> float:
         """The error that a converged W and its derivatives may have."""
         return promised_accuracy(self.precision)
+
+    @property
+    def blur(self) -> float:
+        """The curvature that the rounding of a written A could fake, as a share of its terms."""
+        _, m, k = self.B.shape
+        return 0.0 if self.A.entries is None else _BLUR_ERRORS * self.rounding / (k * m**0.5)
 
     def take(self, index: Tensor) -> Problem:
         """The given items, distinct and in order, of a problem without a basis or a constraint."""

@@ -35,6 +35,7 @@ from torchstiefel._linalg.algebra import (
     largest_entry,
     norm,
     power_of_two,
+    ratio,
 )
 from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_gradients
 from torchstiefel._linalg.polar_derivative import rank_tolerance
@@ -54,6 +55,8 @@ _PRECONDITIONED_STEPS = 500
 CONFIRMATION = 1e3
 # A turn with this share of the curvature that A has on its columns loses one digit to A.
 STRONG_TURN = 0.1
+# Up to this size beside the curvatures, what is off M's diagonal only slows Newton's method.
+MOST_MIXING = 0.25
 # With up to this many rows for each column, the products of a solve repay inverting the factor.
 ROWS_TO_INVERT = 16
 
@@ -89,11 +92,17 @@ class Turns:
 class ReducedHessian:
     """At a feasible W. A curvature below `share` of the terms that it is made of is not regular.
 
-    Matrices are in the basis V of `Turns`, except those that `solve` takes and gives.
+    For an adjoint, the `blur` of the input and the error of W raise that level. Matrices are in the
+    basis V of `Turns`, except those that `right_hand_side` takes and `completed` gives.
     """
 
     def __init__(
-        self, problem: ScaledProblem, W: Tensor, precision: torch.dtype, share: float
+        self,
+        problem: ScaledProblem,
+        W: Tensor,
+        precision: torch.dtype,
+        share: float,
+        blur: float | None = None,
     ) -> None:
         self._turns = turns = Turns(problem.B, W, precision)
         self.problem, self.V, self.W, self._share = problem, turns.V, turns.W, share
@@ -106,7 +115,9 @@ class ReducedHessian:
         loads = (row_sizes(problem) * self.W.abs().square()).sum(1, keepdim=True)
         self.terms = loads.sum(-1, keepdim=True) + norm(self.multiplier) + norm(turns.overlap)
         self.terms += epsilon(W.dtype) ** 2
-        self._flat = share * self.terms
+        self._flat, self._least_pivot = share * self.terms, self.terms
+        if blur is not None:
+            self._flat = self._flat + blur * self.terms + SLACK_RESIDUALS * norm(self._outside)
 
         sums, is_free = turns.strengths + turns.strengths.mT, turns.null & turns.null.mT
         if not W.is_complex():  # a real column has no phase to turn
@@ -115,14 +126,17 @@ class ReducedHessian:
         self._compliance = torch.where(is_curved & ~is_free, sums.reciprocal(), 0.0)
         # Where B is not small, the turn is taken from G too. Its rounding then stays in its rows.
         self._inside = torch.where(sums > STRONG_TURN * (loads + loads.mT), along, -turns.overlap)
+        # V does not diagonalise an M that has opposite eigenvalues.
+        mixing = norm(
+            hermitian(turns.overlap) * self._compliance * (1 - identity(W.shape[-1], sums))
+        )
         self.has_regular_turns = (is_free | is_curved).all(-1, True).all(-2, True)
+        self.has_regular_turns &= mixing <= MOST_MIXING
 
     def right_hand_side(self, g: Tensor | None) -> tuple[Tensor, Tensor]:
         """PZ and Y in the basis V, from Z stacked on Y, or without those for Newton's step."""
         if g is None:
             return self._outside, self._inside
-        # Derivatives belong to a stationary point, so W's own error blurs the curvature too.
-        self._flat = self._flat + SLACK_RESIDUALS * norm(self._outside)
         Z, Y = (g @ self.V).split(self.W.shape[1:], dim=1)
         return self._project(Z), self.V.mH @ Y
 
@@ -135,6 +149,15 @@ class ReducedHessian:
         """K stacked on its Ω, in the caller's basis."""
         omega = self._turn(torch.baddbmm(Y, self._F.mH, K, alpha=-1))
         return torch.cat([K, self.V @ omega], dim=1) @ self.V.mH
+
+    def bend(self, K: Tensor, rhs: Tensor) -> Tensor:
+        """The share of the least curvature by which the second order of a step K may change Λ.
+
+        The return to the manifold moves W by ‖K‖² along its own columns, however stiff their rows.
+        """
+        square = inner(K, K)
+        softest = torch.minimum(ratio(inner(K, rhs), square).abs(), self._least_pivot)
+        return ratio(square * self.terms, softest)
 
     def at_top(self) -> tuple[ReducedHessian, Tensor]:
         """P(A − μI)P for μ = λmax(Λ), in place of the Schur complement, and F to solve for."""
@@ -153,7 +176,7 @@ class ReducedHessian:
         slack = share * (self.terms * column_norms(Z).square() + column_norms(self._F)).mT
         slack = slack + turns.noise + ROUNDING * epsilon(Z.dtype) * norm(turns.overlap)
         slack = slack + torch.finfo(error.dtype).tiny
-        schur = (turns.strengths + slack)[..., 0].diag_embed() - self._F.mH @ Z
+        schur = hermitian(turns.overlap) + slack[..., 0].diag_embed() - self._F.mH @ Z
         return factorisations.cholesky_ex(schur).info == 0
 
     def solve_plainly(self, rhs: Tensor, tol: float) -> LinearSolve:
@@ -193,6 +216,7 @@ class ReducedHessian:
         is_definite = is_definite.all(1, True) & (info == 0)[:, None, None]
         L = torch.where(is_definite, L, identity(m, L))
         least, most = torch.cat([pivots, self.terms], 1).aminmax(dim=1, keepdim=True)
+        self._least_pivot = least
         balance = torch.where(is_definite, least / most, 1.0).sqrt()
 
         def inverse(R: Tensor) -> Tensor:

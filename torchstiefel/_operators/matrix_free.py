@@ -21,7 +21,7 @@ from torchstiefel._operators.base import Accepted, Operator, Product, side_by_si
 # share of a typical product, or 10√ε if that is more.
 _ASYMMETRY = 1e-4
 # A function may be another matrix for each item. They are written out up to this many entries.
-_MOST_WRITTEN = 2**24
+_MOST_WRITTEN = 2**20
 
 
 @dataclass(frozen=True, eq=False)

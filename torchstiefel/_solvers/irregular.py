@@ -12,12 +12,19 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two
-from torchstiefel._linalg.conjugate_gradients import LinearSolve
+from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two, ratio
+from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_gradients
 from torchstiefel._linalg.precision import epsilon
-from torchstiefel._manifold.graded import weighted_split
+from torchstiefel._manifold.graded import (
+    GRADED_RATIO,
+    is_graded,
+    real_rows,
+    row_sizes,
+    weighted_split,
+)
 from torchstiefel._manifold.hessian import Model
-from torchstiefel._manifold.reduced_hessian import CONFIRMATION, Turns
+from torchstiefel._manifold.problem import Problem
+from torchstiefel._manifold.reduced_hessian import CONFIRMATION, PLAIN_STEPS, Turns
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.stiefel import retract, spread, tangent
 from torchstiefel._solvers.loop import iterate
@@ -36,8 +43,8 @@ _STIFFENING = 4 * _FLAT_ERRORS
 # δ is this many times the value at which an error in the curvature would show, and at least this
 # share of the spread of Λ, where the damped solves still converge.
 _FILTER_MARGIN, _FILTER_FLOOR = 30, 1e-8
-# The filter ends with a round that adds this share of the answer, or fails after this many.
-_LAST_ROUND, _FILTER_ROUNDS = 1e-3, 4
+# The filter aims at this share of the promised accuracy, in at most this many rounds.
+_FILTER_AIM, _FILTER_ROUNDS = 1e-2, 4
 
 
 def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
@@ -48,11 +55,11 @@ def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
 
 
 def pseudo_inverse(
-    problem: ScaledProblem, W: Tensor, g: Tensor, precision: torch.dtype
+    problem: ScaledProblem, W: Tensor, g: Tensor, given: Problem
 ) -> tuple[Tensor, Tensor]:
     """The tangent v with P(Av − vΛ) = Pg, and flags for the items whose solves have converged."""
     size = power_of_two(largest_entry(g))
-    v, converged = _System(problem, W, precision).solve(g / size)
+    v, converged = _System(problem, W, given).solve(g / size)
     return v * (size / problem.scale).nan_to_num(), converged
 
 
@@ -66,33 +73,58 @@ class _System:
     """Turns within B's null space are flat by symmetry. They are taken out of g and given
     curvature, so that the other directions stay exact."""
 
-    def __init__(self, problem: ScaledProblem, W: Tensor, precision: torch.dtype) -> None:
+    def __init__(self, problem: ScaledProblem, W: Tensor, given: Problem) -> None:
         self.problem, self.W, self.tol = problem, W, epsilon(W.dtype) ** _ACCURACY
         if problem.inverse is not None:
             self.tol = max(self.tol, _DEAR_ACCURACY)
-        turns = Turns(problem.B, W, precision)
+        turns = Turns(problem.B, W, given.precision)
         self.null = turns.V @ (turns.null * turns.V.mH)
         self.G = problem.times(W) - problem.B
         fitted = weighted_split(problem, W)
-        self.multiplier, self.error = fitted.multiplier, fitted.error
+        self.multiplier, self.accuracy = fitted.multiplier, given.accuracy
+        # The rounding of a graded A's large rows does not reach the directions that could be flat.
+        terms = inner(W, row_sizes(problem) * W) + norm(self.multiplier)
+        self.error = fitted.error + given.blur / _FLAT_ERRORS * terms * ~is_graded(problem)
         self.width = spread(self.multiplier)
 
     def solve(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """Each of three ways takes the items that the one before has left."""
         problem, error = self.problem, self.error
-        g, flat = g - _free_part(self.W, self.null, g), _FLAT_ERRORS * error
-        g = tangent(self.W, g)
-        v, converged, blocked = self._solver(0 * flat, error)(g, flat)
-        blocked = blocked | (inner(v, g) < flat * inner(v, v))
-        converged = converged & ~blocked
-        is_sure = inner(v, g) >= _SURE_ERRORS * error * inner(v, v)
-        if converged.all():
+        g, flat = tangent(self.W, g - _free_part(self.W, self.null, g)), _FLAT_ERRORS * error
+        v, is_solved = self._plain(g)
+        if is_solved.all():
+            return v, is_solved
+        found, converged, blocked = self._solver(0 * flat, error)(g * ~is_solved, flat)
+        work, square = inner(found, g), inner(found, found)
+        v, is_sure = torch.where(is_solved, v, found), work >= _SURE_ERRORS * error * square
+        is_solved = is_solved | (converged & ~blocked & (work >= flat * square))
+        if is_solved.all():
             return v, is_sure
-        filtered, is_confirmed = self._filtered(g)
+        found, is_confirmed = self._filtered(g * ~is_solved)
         is_void = problem.gradient_scale == 0  # every W is as good
-        filtered = torch.where(~is_void & filtered.isfinite(), filtered, 0.0)
-        return torch.where(converged, v, filtered), torch.where(
-            converged, is_sure, is_confirmed
+        found = torch.where(~is_void & found.isfinite(), found, 0.0)
+        return torch.where(is_solved, v, found), torch.where(
+            is_solved, is_sure, is_confirmed
         ) | is_void
+
+    def _plain(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """Steps without a preconditioner never enter a flat direction that g has nothing along.
+
+        Their residual bounds the error only if A is not graded, and they are for a small A alone.
+        """
+        problem, W, norms = self.problem, self.W, self.problem.column_norms
+        least = torch.where(real_rows(problem), norms, torch.inf).amin(1, keepdim=True)
+        is_even = (norms.amax(1, keepdim=True) <= GRADED_RATIO * least) & (problem.inverse is None)
+        stiffened = self.null * (self.width + _STIFFENING * _SURE_ERRORS * self.error).sqrt()
+
+        def hessian(X: Tensor) -> Tensor:
+            return problem.times(X) - X @ self.multiplier + _free_part(W, stiffened, X)
+
+        v, converged, _ = conjugate_gradients(
+            hessian, lambda X: (tangent(W, X),) * 2, g * is_even, self.tol, PLAIN_STEPS,
+            _SURE_ERRORS * self.error,
+        )  # fmt: skip
+        return v, converged & is_even
 
     def _filtered(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """A smooth pseudo-inverse, by three damped solves a round.
@@ -109,6 +141,7 @@ class _System:
         least = torch.where(width > _SURE_ERRORS * error, width, least)
         delta = _FILTER_MARGIN * (error.square() * least) ** (1 / 3) + _FILTER_FLOOR * width
         damped, v, is_confirmed = self._solver(delta, delta), torch.zeros_like(g), error >= 0
+        negligible = ratio(norm(g), problem.gradient_scale)  # g may lie along flat directions alone
         for _ in range(_FILTER_ROUNDS):
             solved = g
             for _ in range(3):
@@ -116,9 +149,10 @@ class _System:
                 solved, is_confirmed = solved - delta * change, is_confirmed & has_ended
             v, g = v + change, g - solved
             # Each round leaves the same share, so the next would add the square of this one's.
-            if (is_small := norm(change) <= _LAST_ROUND * norm(v)).all():
+            left = ratio(norm(change), norm(v) + negligible).square()
+            if (left <= _FILTER_AIM * self.accuracy).all():
                 break
-        return v, is_confirmed & is_small
+        return v, is_confirmed & (left <= self.accuracy)
 
     def _solver(self, damping: Tensor, least: Tensor) -> Callable[..., LinearSolve]:
         problem = self.problem

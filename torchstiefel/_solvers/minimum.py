@@ -48,9 +48,11 @@ class Minimum:
         W, is_proven = found.W, found.outcome == PROVEN
         for index in self._pieces(found.outcome == IRREGULAR):
             part, start = self._newton.scaled.take(index), retract(given[index])
-            is_graded = self.problem.graded is not None or bool(graded.is_graded(part).any())
-            if is_graded or not graded.is_at_rounding(part, start).all():
-                start = irregular.polished(next(self._models(index)), start, is_graded)
+            is_done = graded.is_at_rounding(part, start)
+            if not is_done.all():
+                is_graded = self.problem.graded is not None or bool(graded.is_graded(part).any())
+                later = irregular.polished(next(self._models(index)), start, is_graded)
+                start = torch.where(is_done, start, later)
             W[index] = start
             if tests:
                 is_proven[index] = is_proven_at(part, start)
@@ -90,9 +92,7 @@ class Minimum:
         for index in self._pieces(left):
             W, is_solved = self.W[index], torch.zeros_like(left[index, None, None])
             for part in self._models(index):
-                found, converged = irregular.pseudo_inverse(
-                    part, W, g[index, :m], self.problem.precision
-                )
+                found, converged = irregular.pseudo_inverse(part, W, g[index, :m], self.problem)
                 v[index, :m] = torch.where(is_solved, v[index, :m], found)
                 if (is_solved := is_solved | converged).all():
                     break

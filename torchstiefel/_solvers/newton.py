@@ -26,8 +26,10 @@ from torchstiefel._manifold.reduced_hessian import ReducedHessian, Solver
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.stiefel import retract, split
 
-# A step of this share of the promised accuracy ends the method, and rounding may move W as far.
+# A step of this share of the promised accuracy ends the method.
 NEWTON_MARGIN = 0.2
+# A Hessian is regular if ε times its condition is below this share. A solve errs by ten times that.
+ROUNDING_MARGIN = 0.02
 # A longer step turns a column by more than 17°, and is no mere correction.
 LONGEST_NEWTON_STEP = 0.3
 # From there the method needs five steps or so.
@@ -37,6 +39,8 @@ _GOAL_FOR_A_TEST = 1e-9
 # A long error along a nearly flat direction may be a tiny part of the residual. A solve to this
 # share of a converged residual finds any that rounding lets it.
 _SEARCHING = 1e-7
+# With more rows than this for each column, a factor costs more than the steps of an easy solve.
+_ROWS_TO_FACTORISE = 32
 # The adjoint's residual as a share of the promised accuracy. The rest is for its condition.
 ADJOINT_ACCURACY = 1e-2
 
@@ -81,10 +85,10 @@ class Newton:
         found = None if backend is None else backend.solve_adjoint(self.problem, W, g)
         v, left = found or (torch.empty_like(g), W.new_ones(len(W), dtype=torch.bool))
         for index in self._pieces(left):
-            hessian = self._hessian(index, W[index], self.problem.accuracy)
+            hessian = self._hessian(index, W[index], self.problem.accuracy, self.problem.blur)
             Z, Y = hessian.right_hand_side(g[index])
             K, is_solved = _first_to_solve(
-                self._solvers(index, hessian),
+                self._solvers(index, hessian, searches=False),
                 hessian.eliminated(Z, Y),
                 ADJOINT_ACCURACY * self.problem.accuracy,
             )
@@ -111,31 +115,33 @@ class Newton:
 
     def _polish(self, index: Tensor, W: Tensor, plan: Polishing) -> Polished:
         problem, W, (accuracy, goal, forcing, tests) = self.scaled.take(index), retract(W), plan
+        searches = forcing <= _SEARCHING
         if not can_factorise(problem):  # where steps are dear, further rounds are the cheaper way
             forcing = max(forcing, math.sqrt(goal))
         length = torch.full_like(problem.b_norm, 2 * LONGEST_NEWTON_STEP)
-        running = is_regular = length > 0
+        effect, running, is_regular = length, length > 0, length > 0
         for _ in range(NEWTON_STEPS):
             hessian = self._hessian(index, W, accuracy)
             Z, Y = hessian.right_hand_side(None)
             rhs = hessian.eliminated(Z, Y) * (running & hessian.has_regular_turns)
             if not can_factorise(problem):  # many products would only chase their own rounding
                 rhs = rhs * (norm(rhs) > STUCK_MARGIN * epsilon(W.dtype) * hessian.terms)
-            K, is_solved = _first_to_solve(self._solvers(index, hessian), rhs, forcing)
+            K, is_solved = _first_to_solve(self._solvers(index, hessian, searches), rhs, forcing)
             step = moved(W, hessian.completed(K, Y))
             is_solved = is_solved & hessian.has_regular_turns
             before, length = length, torch.where(running, norm(step), length)
+            effect = torch.where(running, torch.maximum(length, hessian.bend(K, rhs)), effect)
             is_regular = is_regular & (is_solved | ~running)
             running = running & is_solved & (length < before / 2)
             W = torch.where(running, retract(W - step.masked_fill_(~running, 0)), W)
-            running = running & (length > goal)
+            running = running & (effect > goal)
             if not running.any():
                 break
-        is_regular = (is_regular & (length <= NEWTON_MARGIN * accuracy)).view(-1)
+        is_regular = (is_regular & (effect <= NEWTON_MARGIN * accuracy)).view(-1)
         outcome = torch.where(is_regular, REGULAR, IRREGULAR)
         if tests and is_regular.any():
             hessian, F = self._hessian(index, W, accuracy).at_top()
-            Z, is_solved = _first_to_solve(self._solvers(index, hessian), F, goal)
+            Z, is_solved = _first_to_solve(self._solvers(index, hessian, True), F, goal)
             error = torch.where(length > goal, length, forcing * length)
             error = error if can_factorise(problem) else error + goal  # a factor's Z is exact
             is_proven = hessian.is_global(Z, error)
@@ -157,19 +163,24 @@ class Newton:
         entries = m * k if self.problem.A.entries is None else m * m
         return pieces(items if flags is None else indices(flags), entries)
 
-    def _hessian(self, index: Tensor, W: Tensor, accuracy: float) -> ReducedHessian:
+    def _hessian(
+        self, index: Tensor, W: Tensor, accuracy: float, blur: float | None = None
+    ) -> ReducedHessian:
         # Where A is written out, the items that rounding would harm here have another way to go.
-        share = epsilon(W.dtype) / (NEWTON_MARGIN * accuracy)
+        share = epsilon(W.dtype) / (ROUNDING_MARGIN * accuracy)
         if self.problem.A.entries is None:
             share = self.scaled.roundoff
-        return ReducedHessian(self.scaled.take(index), W, self.problem.precision, share)
+        return ReducedHessian(self.scaled.take(index), W, self.problem.precision, share, blur)
 
-    def _solvers(self, index: Tensor, hessian: ReducedHessian) -> Iterator[Solver]:
-        """The ways to solve for K, cheapest first. Each is made only if it is needed."""
-        if can_factorise(hessian.problem):
+    def _solvers(self, index: Tensor, hessian: ReducedHessian, searches: bool) -> Iterator[Solver]:
+        """The ways to solve for K, cheapest first. Each is made only if it is needed.
+
+        A solve that `searches` for hidden errors takes a factor wherever the search itself did.
+        """
+        problem, (_, m, k) = self.problem, hessian.W.shape
+        if can_factorise(hessian.problem) and (searches or m <= _ROWS_TO_FACTORISE * k):
             yield hessian.solve_by_factor
             return
-        problem = self.problem
         is_given = problem.preconditioner is not None and suits_blocks(problem.A, problem.B, True)
         if not (self._deflated or is_given):
             yield hessian.solve_plainly

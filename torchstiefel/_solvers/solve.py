@@ -11,10 +11,12 @@ from torchstiefel._manifold.solution import Solution
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.verification import verified_search
 
-Solver = Callable[[Problem, Options], Solution]
 
-
-def solve(problem: Problem, options: Options, solver: Solver = verified_search) -> Solution:
+def solve(
+    problem: Problem,
+    options: Options,
+    solver: Callable[[Problem, Options], Solution] = verified_search,
+) -> Solution:
     """`solver` is spared empty batches, and problems that have a basis or a constraint."""
     count, init = len(problem.B), problem.init
     if count == 0:

@@ -35,7 +35,7 @@ _DEEP_TOL = 1e-14
 # A W that is rounded to the type of B leaves a residual of less than this many of its roundings.
 _INPUT_ERRORS = 2
 # The accuracy of the last remedy. It admits any curvature above a few dozen rounding errors.
-_LAST_RESORT = 3e-2
+_LAST_RESORT = 0.3
 
 
 def verified_search(problem: Problem, options: Options) -> Solution:
@@ -53,23 +53,29 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     part = problem.take(left)
     scaled = ScaledProblem.of(part.A, part.B, part.A.widest(part.B))
 
-    def is_at_rounding(W: Tensor) -> Tensor:
-        given = _INPUT_ERRORS * epsilon(problem.B.dtype)
-        return graded.is_at_rounding(scaled, W.to(scaled.B.dtype), given).view(-1)
+    def is_sound(W: Tensor) -> Tensor:
+        W, given = W.to(scaled.B.dtype), _INPUT_ERRORS * problem.rounding
+        return (graded.is_at_rounding(scaled, W, given) & ~graded.hides_rows(scaled, W)).view(-1)
 
-    # An exact W that is left has failed the test for optimality, which calls for restarts.
-    again = indices(is_exact[left] | ~is_at_rounding(solution.W[left]))
-    if len(again):
-        items, is_graded = left[again], graded.is_graded(scaled)[again].view(-1)
-        deep, is_exact[items] = _search_again(
-            part.take(again), options, solution.take(items), is_graded
-        )
-        solution = solution.continued(items, deep)
+    # An exact W that is left has failed the test for optimality, which calls for restarts. Any
+    # other needs to go no further than the input's own rounding, unless A is graded.
+    is_unproven, is_graded = is_exact[left], graded.is_graded(scaled).view(-1)
+    is_rough = ~is_unproven & ~is_sound(solution.W[left])
+    depths = (
+        (is_unproven | is_rough & is_graded, _DEEP_TOL),
+        (is_rough & ~is_graded, max(_DEEP_TOL, problem.rounding / 2)),
+    )
+    for flags, tol in depths:
+        if len(again := indices(flags)):
+            items, deeper = left[again], replace(options, tol=tol, alpha=None)
+            deep, is_exact[items] = _search_again(
+                part.take(again), deeper, solution.take(items), is_graded[again]
+            )
+            solution = solution.continued(items, deep)
 
-    W, status = solution.W[left], solution.status[left]
-    is_sound = is_at_rounding(W) & ~graded.hides_rows(scaled, W.to(scaled.B.dtype)).view(-1)
+    status, is_kept = solution.status[left], is_exact[left] | is_sound(solution.W[left])
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
-    solution.status[left] = status.masked_fill_(is_exact[left] | is_sound, int(Status.CONVERGED))
+    solution.status[left] = status.masked_fill_(is_kept, int(Status.CONVERGED))
     return solution
 
 
@@ -82,7 +88,7 @@ def _search_again(
         problem = replace(problem, graded=is_graded)
     # Items that failed the test outright have had their restarts.
     resumed = Resumed(start.iterations, start.doubt == UNVERIFIED)
-    deep = search(problem, replace(options, tol=_DEEP_TOL, alpha=None), resumed)
+    deep = search(problem, options, resumed)
     left, is_exact = _polish(problem, options, deep)
     if len(left := left[~is_exact[left]]) and problem.A.entries is not None:
         plan = for_verifying(problem, tests=False)._replace(accuracy=_LAST_RESORT)

@@ -23,9 +23,9 @@ class Certificate : Scaled<InMemory<Layout>> {
     items.load(D, job.W);
     const Vec excess = rise_to(D);
 
-    const Vec rounding = NOISE * (this->rounding_scale() + norm(multiplier));
-    const Vec error = rounding + NOISE * root(largest(this->column_squares));
-    const Vec spread = this->spread(), mu = this->lift();
+    const Vec terms = this->rounding_scale() + norm(multiplier);
+    const Vec error = NOISE * (terms + root(largest(this->column_squares)));
+    const Vec spread = this->spread(), rounding = this->rounding_of_c(spread), mu = this->lift();
     A.subtract_outer(this->spare, W);
     add_identity(A.entries, -mu);
     assign(C, A.entries);

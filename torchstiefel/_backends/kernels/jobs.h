@@ -38,7 +38,7 @@ struct DescendJob : Problems {
 // found. g_turn is its second part, or null for Wᵀg. Outputs that are not wanted are null.
 struct NewtonJob : Problems {
   const double *W, *g, *g_turn;
-  double accuracy, rank_tolerance, goal, forcing;
+  double accuracy, rank_tolerance, blur, goal, forcing;
   int64_t tests;  // whether to test the polished W for optimality
   int64_t *outcome;
   double *result, *value, *offset, *residual;  // without a g: the polished W, and its figures

@@ -10,10 +10,12 @@ class Newton : Scaled<InMemory<Layout>> {
 
   Newton(Arena &a, const Job &job)
       : Base(a, job, 0, 0), point(a, job.m, job.k), F(a, job.m, job.k), K(a, job.m, job.k),
-        SD(a, job.m, job.k), V(a, job.k, job.k), turn(a, job.k, job.k), omega(a, job.k, job.k),
+        SD(a, job.m, job.k), V(a, job.k, job.k), M(a, job.k, job.k),
+        turn(a, job.k, job.k), omega(a, job.k, job.k),
         compliance(a, job.k, job.k), lowered(a, job.k, job.k), diagonal(a, job.m, 1),
-        lengths(a, job.m, 1), strengths(a, job.k), noise(a, job.k), limits(a, job.k),
-        sizes(a, job.k), loads(a, job.k), factor(a, job.m) {}
+        lengths(a, job.m, 1), noise(a, job.k), limits(a, job.k),
+        sizes(a, job.k), loads(a, job.k), factor(a, job.m),
+        share(EPSILON / (ROUNDING_MARGIN * job.accuracy)) {}
 
   // Products with the preconditioner's inverse are faster than solves with its factor, but lose
   // more digits. The items that cannot spare those have a second pass.
@@ -28,13 +30,15 @@ class Newton : Scaled<InMemory<Layout>> {
   using Base::A, Base::B, Base::W, Base::AW, Base::R, Base::multiplier, Base::its, Base::EPSILON;
   using Base::D, Base::AD, Base::spare, Base::small, Base::skew, Base::old_skew;  // work space
   // All but the last two are in the basis V. `point` is WV, and `lowered` is Λ − μI.
-  Matrix<L> point, F, K, SD, V, turn, omega, compliance, lowered, diagonal, lengths;
-  List<L> strengths, noise, limits, sizes;  // as in the Python class Turns
+  Matrix<L> point, F, K, SD, V, M, turn, omega, compliance, lowered, diagonal, lengths;
+  List<L> noise, limits, sizes;  // as in the Python class Turns
   List<L> loads;                             // how much of A each column of `point` meets
   Triangular<L> factor;
+  const Real share;  // of its terms, below which a curvature is not regular
   Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
   bool inverts;
   Mask needs_factor;
+  Vec softest, stiffest;  // the extreme curvatures that have been met
   Vec error;        // of the polished W
   Vec balance;      // how much less the preconditioner's norm may weigh one direction than another
 
@@ -67,13 +71,14 @@ class Newton : Scaled<InMemory<Layout>> {
 
   Mask polish(const Job &job, const Items<L> &items, Mask running) {
     Mask is_regular = running;
-    Vec length = L::splat(2 * LONGEST_NEWTON_STEP), distance{};
+    Vec length = L::splat(2 * LONGEST_NEWTON_STEP), effect = length, distance{};
     for (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
       const Mask is_definite = linearise(job, false);
       const Mask is_solved = solve(job.forcing * balance + EPSILON, running & is_definite);
+      const Vec before = length, bent = inner(K, K) * terms / softest;
       subtract_product(K, K, point, omega);
-      const Vec before = length;
       length = choose(running, norm(K), length);
+      effect = choose(running, larger(length, bent), effect);
       is_regular &= is_solved | !running;
       running &= is_solved & (length < before / 2);
       distance += choose(running, length, Vec{});
@@ -82,11 +87,11 @@ class Newton : Scaled<InMemory<Layout>> {
       assign(W, running, D);
       this->reload_a(job, items);
       this->refresh(running);
-      running &= length > job.goal;
+      running &= effect > job.goal;
     }
     error = choose(length > job.goal, length, job.forcing * length);
     if (job.g) is_regular &= distance <= SAME_BASIN;  // g belongs to the W that it came with
-    return is_regular & (length <= NEWTON_MARGIN * job.accuracy);
+    return is_regular & (effect <= NEWTON_MARGIN * job.accuracy);
   }
 
   // Sets K and `omega` to the two parts of the adjoint, in the caller's basis and units.
@@ -133,16 +138,14 @@ class Newton : Scaled<InMemory<Layout>> {
   // The test for optimality at the polished W.
   Mask is_global(const Job &job) {
     const Mask is_regular = linearise(job, false);
-    Vec square{};
-    for (int j = 0; j < W.columns; ++j) square += strengths[j] * strengths[j];
-    const Vec least = NOISE * root(square) + Limits<Real>::tiny;
+    const Vec least = NOISE * norm(M) + Limits<Real>::tiny;
     precondition(D, F);
     overlap(small, F, D);
-    scale(small, L::splat(-1));
+    add(small, M, L::splat(-1), small);
     for (int j = 0; j < W.columns; ++j) {
       const Vec moved = terms * column_square(D, j) + root(column_square(F, j));
       const Vec slack = (SLACK_RESIDUALS * error + NOISE) * moved + noise[j] + least;
-      small.set(j, j, small(j, j) + strengths[j] + slack);
+      small.set(j, j, small(j, j) + slack);
     }
     return is_regular & cholesky(small);
   }
@@ -151,7 +154,6 @@ class Newton : Scaled<InMemory<Layout>> {
   // takes the place of A. Gives the items whose two diagonal blocks are regular.
   Mask linearise(const Job &job, bool is_for_adjoint) {
     const int k = W.columns;
-    const Real share = EPSILON / (NEWTON_MARGIN * job.accuracy);
     row_squares(lengths, W);
     overlap(small, W, B);
     terms = inner(lengths, diagonal) + norm(multiplier) + norm(small) + EPSILON * EPSILON;
@@ -169,10 +171,12 @@ class Newton : Scaled<InMemory<Layout>> {
     subtract_product(F, F, point, turn);
     add(AD, R, L::splat(1), F);
     add(omega, lowered, L::splat(1), turn);
-    flat = share * terms + (is_for_adjoint ? SLACK_RESIDUALS * norm(R) : Vec{});
-    for (int j = 0; j < k; ++j) strengths[j] = turn(j, j);
+    flat = share * terms;
+    if (is_for_adjoint) flat += job.blur * terms + SLACK_RESIDUALS * norm(R);
+    assign(M, turn);
+    symmetrise(M, small);
     scale(turn, L::splat(-1));
-    Mask is_regular = find_compliance(job, share);
+    Mask is_regular = find_compliance(job);
     symmetrise(lowered, small);
     symmetrise(omega, small);
 
@@ -194,10 +198,8 @@ class Newton : Scaled<InMemory<Layout>> {
       is_regular &= pivot > flat + share * diagonal(i, 0);
       least = smaller(least, pivot), most = larger(most, pivot);
     }
-    balance = root(least / most);
-    if (!inverts) return is_regular;
-    needs_factor |= is_regular & (balance * balance * balance < share);
-    return is_regular & !needs_factor;
+    softest = least, stiffest = most, balance = root(least / most);
+    return is_regular;
   }
 
   // Replaces the matrix in A's place by minus its inverse, by Gauss-Jordan elimination of k columns
@@ -239,7 +241,7 @@ class Newton : Scaled<InMemory<Layout>> {
 
   // Sets 1/(mᵢ + mⱼ) for each turn, or 0 for one that is free. Where that curvature is not small
   // beside A, the residual in `turn` is replaced by that of AW − B, which is in `lowered`.
-  Mask find_compliance(const Job &job, Real share) {
+  Mask find_compliance(const Job &job) {
     const int k = W.columns;
     const Vec unit = power_of_two<L>(largest(B), 4 * Limits<double>::tiny), inverse = 1 / unit;
     EACH_CELL(B) D[i] = (B[i] * inverse) * (B[i] * inverse);
@@ -259,20 +261,22 @@ class Newton : Scaled<InMemory<Layout>> {
       sizes[j] = unit * root(dot<L>(lengths.data, spare.column(j), lengths.height));
     }
     Mask is_regular = !Mask{};
+    Vec mixing{};
     clear(compliance);
     for (int j = 0; j < k; ++j)
       for (int i = 0; i < j; ++i) {
-        const Mask is_free =
-            (magnitude(strengths[i]) <= limits[i]) & (magnitude(strengths[j]) <= limits[j]);
-        const Vec sum = strengths[i] + strengths[j], entry = choose(is_free, Vec{}, 1 / sum);
+        const Vec first = M(i, i), second = M(j, j);
+        const Mask is_free = (magnitude(first) <= limits[i]) & (magnitude(second) <= limits[j]);
+        const Vec sum = first + second, entry = choose(is_free, Vec{}, 1 / sum);
         is_regular &= is_free | (sum > share * (sizes[i] + sizes[j]));
+        mixing += 2 * (M(i, j) * entry) * (M(i, j) * entry);
         compliance.set(i, j, entry);
         compliance.set(j, i, entry);
         const Mask is_strong = sum > STRONG_TURN * (loads[i] + loads[j]);
         turn.set(i, j, choose(is_strong, lowered(i, j), turn(i, j)));
         turn.set(j, i, choose(is_strong, lowered(j, i), turn(j, i)));
       }
-    return is_regular;
+    return is_regular & (mixing <= MOST_MIXING * MOST_MIXING);
   }
 
   // Replaces Y by the Ω with skew(MΩ) = skew(Y).
@@ -284,13 +288,15 @@ class Newton : Scaled<InMemory<Layout>> {
   // Sets K, and `omega` to −Ω, for the right-hand side in R and `turn`. Gives the items solved.
   // The preconditioner's product with a direction follows from the recurrence, in SD.
   Mask solve(Vec tolerance, Mask is_regular) {
+    const Mask was_regular = is_regular;
+    is_regular &= is_precise(was_regular);
     assign(omega, turn);
     solve_turn(omega);
     subtract_product(R, R, F, omega);
     clear(K);
     assign(SD, R);
     precondition(D, R);
-    Vec energy = inner(R, D);
+    Vec energy = inner(R, D), work{};
     const Vec goal = energy * tolerance * tolerance;
     is_regular &= energy < INFINITY;
     Mask running = is_regular & (energy > goal);
@@ -299,10 +305,12 @@ class Newton : Scaled<InMemory<Layout>> {
       overlap(small, F, D);
       solve_turn(small);
       subtract_product(AD, AD, F, small);
-      const Vec curvature = inner(D, AD);
-      is_regular &= (curvature > flat * inner(D, D)) | !running;
+      const Vec curvature = inner(D, AD), square = inner(D, D);
+      is_regular &= (curvature > flat * square) | !running;
+      softest = choose(running, smaller(softest, curvature / square), softest);
       running &= is_regular;
       const Vec t = choose(running, energy / curvature, Vec{}), before = energy;
+      work += choose(running, t * energy, Vec{});
       EACH_CELL(K) {
         K[i] += t * D[i];
         R[i] -= t * AD[i];
@@ -319,6 +327,14 @@ class Newton : Scaled<InMemory<Layout>> {
     overlap(omega, F, K);
     add(omega, omega, L::splat(-1), turn);
     solve_turn(omega);
-    return is_regular & !running;
+    const Vec square = inner(K, K);
+    softest = choose(work < softest * square, work / square, softest);
+    return is_precise(was_regular) & is_regular & !running & !(work < flat * square);
+  }
+
+  // An inverse errs by ε over the balance, and a soft direction magnifies that.
+  Mask is_precise(Mask where) {
+    if (inverts) needs_factor |= where & !(balance * softest > share * stiffest);
+    return !needs_factor;
   }
 };

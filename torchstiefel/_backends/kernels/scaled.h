@@ -44,6 +44,11 @@ struct Scaled : Descent<Space> {
     return top + trace(this->multiplier) / Real(W.columns);
   }
 
+  // The rounding error of C's eigenvalues, with what `lift` may add to μ for a Λ of this spread.
+  INLINED Vec rounding_of_c(Vec spread) const {
+    return NOISE * (this->rounding_scale() + norm(this->multiplier) + Real(2 * W.columns) * spread);
+  }
+
   // Whether what stands in A's place, which is destroyed, has no eigenvalue below −slack.
   INLINED Mask is_definite(Vec slack) {
     const Real raised = 1 + NOISE * sqrt(double(W.rows));

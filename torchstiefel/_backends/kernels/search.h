@@ -158,9 +158,8 @@ struct Judge : Stage<Space> {
   INLINED Mask test(const DescendJob &job, const Items<L> &items, Mask failed, Mask &verified,
                     FindEscape find) {
     if (!any(failed | verified)) return failed;
-    const Vec rounding = NOISE * (this->rounding_scale() + norm(this->multiplier));
-    const Vec slack = SLACK_RESIDUALS * its.length + rounding;
-    const Vec spread = this->spread(), mu = this->lift();
+    const Vec spread = this->spread(), rounding = this->rounding_of_c(spread);
+    const Vec slack = SLACK_RESIDUALS * its.length + rounding, mu = this->lift();
     // C takes the place of A, and its factor that of C. So it is made anew, from the caller's A,
     // for each use: the test with a margin, the test with slack, and the eigenvector.
     ROLLED (int pass = job.accuracy > 0 ? 0 : 1;; ++pass) {

@@ -19,11 +19,12 @@ constexpr int SPARE_STEPS = 20, STEPS_WITH_BASIS = 500, RESTORE_STEPS = 24;
 constexpr double FIRST_SLACK = 0.75, CENTRING = 0.1, TO_BOUNDARY = 0.85;
 constexpr double FEASIBLE_ENOUGH = 1e-4, BARRIER_ERRORS = 1e3, TIE_ERRORS = 16, DEPTH = 2.5;
 constexpr int INTERIOR_STEPS = 60;
-constexpr double NEWTON_MARGIN = 0.2, LONGEST_NEWTON_STEP = 0.3, ADJOINT_ACCURACY = 1e-2;
+constexpr double NEWTON_MARGIN = 0.2, ROUNDING_MARGIN = 0.02;
+constexpr double LONGEST_NEWTON_STEP = 0.3, ADJOINT_ACCURACY = 1e-2;
 constexpr int PLAIN_STEPS = 200, NEWTON_STEPS = 8, IRREGULAR = 0, REGULAR = 1, PROVEN = 2;
 constexpr int VERIFIED = 0, UNVERIFIED = 1, UNDECIDED = 2, GRID_POINTS = 12;
 constexpr int ROWS_TO_INVERT = 16;
-constexpr double SAME_BASIN = 1e-2, STRONG_TURN = 0.1;
+constexpr double SAME_BASIN = 1e-2, STRONG_TURN = 0.1, MOST_MIXING = 0.25;
 constexpr double GRID_RATIO = 0.125, GAP_ERRORS = 32;
 constexpr double WEAK = 1e-6, DOUBT = 1e-6, RESIDUE = 1e-24, DOUBLE_RANK_ERRORS = 64;
 
