@@ -89,10 +89,13 @@ def _following_the_means(rows: Rows, *sides: Side) -> list[Side]:
     total: Any = 0
     moments: list[Any] = [0, 0]
     for X, Y, weights in rows.pieces():
-        weights = Y.real.new_ones(Y.shape[-2], 1) if weights is None else weights
-        total = total + weights.sum(-2, keepdim=True)
+        shares = Y.real.new_ones(Y.shape[-2], 1) if weights is None else weights
+        total = total + shares.sum(-2, keepdim=True)
         for i, (side, part) in enumerate(zip(sides, (X, Y), strict=True)):
-            moments[i] = moments[i] + cross(side.centre_any(part), weights.to(Y.dtype)).mH
+            if weights is None and isinstance(part, Tensor):  # only weights see the deviations
+                moments[i] = moments[i] + zero_valued(part).sum(-2, keepdim=True)
+            else:
+                moments[i] = moments[i] + cross(side.centre_any(part), shares.to(Y.dtype)).mH
     total = torch.where(total > 0, total, 1.0)
     return [
         side._replace(offset=side.offset + zero_valued(moment) / total)

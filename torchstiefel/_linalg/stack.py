@@ -58,7 +58,7 @@ class Stack:
         if self.owner is None and len(self.matrices) == 1:
             return self
         if self.owner is None:
-            return Stack(self.matrices[index])
+            return Stack(self.matrices.index_select(0, index))
         kept, owner, counts = self.owner[index].unique(return_inverse=True, return_counts=True)
         width = int(counts.max()) if len(counts) else 1
         rank = owner.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[owner]

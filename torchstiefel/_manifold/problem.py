@@ -83,7 +83,7 @@ class Problem:
         return replace(
             self,
             A=self.A.take(index),
-            B=self.B[index],
+            B=self.B.index_select(0, index),
             batch=(len(index),),
             init=None,
             unit=1.0,

@@ -45,6 +45,9 @@ _STIFFENING = 4 * _FLAT_ERRORS
 _FILTER_MARGIN, _FILTER_FLOOR = 30, 1e-8
 # The filter aims at this share of the promised accuracy, in at most this many rounds.
 _FILTER_AIM, _FILTER_ROUNDS = 1e-2, 4
+# Every round lets a little of the flat directions through. A last round that adds this share of
+# the answer has met a curvature that is neither flat nor resolved.
+_UNSETTLED = 0.1
 
 
 def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
@@ -152,7 +155,7 @@ class _System:
             left = ratio(norm(change), norm(v) + negligible).square()
             if (left <= _FILTER_AIM * self.accuracy).all():
                 break
-        return v, is_confirmed & (left <= self.accuracy)
+        return v, is_confirmed & (left <= _UNSETTLED**2)
 
     def _solver(self, damping: Tensor, least: Tensor) -> Callable[..., LinearSolve]:
         problem = self.problem

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchstiefel import _backends
 from torchstiefel._backends.interface import IRREGULAR, PROVEN, REGULAR, Polished, Polishing
 from torchstiefel._linalg.algebra import indices, inner, norm, pieces, ratio
-from torchstiefel._linalg.precision import epsilon
+from torchstiefel._linalg.precision import epsilon, is_double
 from torchstiefel._manifold.certificate import can_factorise, is_proven_at
 from torchstiefel._manifold.deflation import Deflated
 from torchstiefel._manifold.graded import STUCK_MARGIN
@@ -36,9 +36,9 @@ LONGEST_NEWTON_STEP = 0.3
 NEWTON_STEPS = 8
 # Before a test for optimality the last step is this short, which leaves only rounding in W.
 _GOAL_FOR_A_TEST = 1e-9
-# A long error along a nearly flat direction may be a tiny part of the residual. A solve to this
-# share of a converged residual finds any that rounding lets it.
-_SEARCHING = 1e-7
+# A long error along a nearly flat direction may be a tiny part of the residual. Solves that leave
+# this much of a converged residual find it wherever the Hessian is regular.
+_DOUBLE_SEARCH, _SINGLE_SEARCH = 3e-5, 1e-6
 # With more rows than this for each column, a factor costs more than the steps of an easy solve.
 _ROWS_TO_FACTORISE = 32
 # The adjoint's residual as a share of the promised accuracy. The rest is for its condition.
@@ -59,7 +59,8 @@ def for_derivatives(problem: Problem) -> Polishing:
 
 def for_verifying(problem: Problem, tests: bool) -> Polishing:
     goal = _GOAL_FOR_A_TEST if tests else NEWTON_MARGIN * problem.accuracy
-    return Polishing(problem.accuracy, goal, _SEARCHING, tests)
+    forcing = _DOUBLE_SEARCH if is_double(problem.precision) else _SINGLE_SEARCH
+    return Polishing(problem.accuracy, goal, forcing, tests)
 
 
 class Newton:
@@ -115,7 +116,7 @@ class Newton:
 
     def _polish(self, index: Tensor, W: Tensor, plan: Polishing) -> Polished:
         problem, W, (accuracy, goal, forcing, tests) = self.scaled.take(index), retract(W), plan
-        searches = forcing <= _SEARCHING
+        searches = forcing <= _DOUBLE_SEARCH
         if not can_factorise(problem):  # where steps are dear, further rounds are the cheaper way
             forcing = max(forcing, math.sqrt(goal))
         length = torch.full_like(problem.b_norm, 2 * LONGEST_NEWTON_STEP)

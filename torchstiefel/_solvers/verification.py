@@ -105,25 +105,28 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
     # A local solve keeps the sign of det W, which no descent can change.
     is_local = options.restarts == 0 or (options.restarts is None and options.method != "auto")
     # Items that came near but did not converge are tried too, unless the caller limits the steps.
-    status = solution.status
-    is_wanted = status == Status.STALLED
-    if options.max_iter is None:
-        is_wanted |= status == Status.MAX_ITER
-    is_wanted &= solution.residual <= problem.accuracy
-    doubts = solution.doubt.masked_fill(~is_wanted & (status != Status.CONVERGED), VERIFIED)
-    left, is_exact = [], torch.zeros_like(is_wanted)
+    status, doubts = solution.status, solution.doubt.clone()
+    if not solution.is_settled:
+        is_wanted = status == Status.STALLED
+        if options.max_iter is None:
+            is_wanted |= status == Status.MAX_ITER
+        is_wanted &= solution.residual <= problem.accuracy
+        doubts.masked_fill_(~is_wanted & (status != Status.CONVERGED), VERIFIED)
+    left, is_exact = [], torch.zeros_like(status, dtype=torch.bool)
     for doubt, needed in ((UNVERIFIED, REGULAR), (UNDECIDED, PROVEN)):
         items, plan = indices(doubts == doubt), for_verifying(problem, tests=needed == PROVEN)
         for turns in (False, True):
             if not len(items):
                 break
-            part, W = problem.take(items), solution.W[items]
+            part, W = problem.take(items), solution.W.index_select(0, items)
             W = _turned(part, W, is_local and not W.is_complex()) if turns else W
             found = Newton(part).polish(W, plan)
             exact, is_settled = _adopt(solution, items, found), found.outcome >= needed
-            is_exact[exact], status[exact] = True, int(Status.CONVERGED)
-            solution.doubt[items[is_settled]] = VERIFIED
+            is_exact.index_fill_(0, exact, True)
+            status.index_fill_(0, exact, int(Status.CONVERGED))
+            solution.doubt.index_fill_(0, items, VERIFIED)
             items = items[~is_settled]
+            solution.doubt.index_fill_(0, items, doubt)
         left.append(items)
     return torch.cat(left).sort().values, is_exact
 

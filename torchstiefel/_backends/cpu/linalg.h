@@ -17,6 +17,8 @@ inline ALWAYS_INLINE void in_runs(long n, Body body) {
 }
 
 constexpr int TILE = LANES == 8 ? 4 : 2;  // AVX-512 has twice as many registers
+// The most rows of a tile with this many columns. Sixteen registers hold twelve sums.
+constexpr int tile_rows(int columns) { return LANES == 8 || columns < 4 ? 4 : 3; }
 
 // out = XS, or base − XS. `out` may be `base`, but neither X nor S.
 template <class L>
@@ -26,8 +28,8 @@ void multiply(const Matrix<L> &out, const Matrix<L> &X, const Matrix<L> &S,
   const long height = X.height, inner = X.columns, step = S.height;
   const Vec *x = X.data, *s = S.data, *from = base ? base->data : nullptr;
   Vec *to = out.data;
-  in_runs<TILE>(height, [&](long i, auto tall) ALWAYS_INLINE {
-    in_runs<4>(S.columns, [&](long j, auto wide) ALWAYS_INLINE {
+  in_runs<4>(S.columns, [&](long j, auto wide) ALWAYS_INLINE {
+    in_runs<tile_rows(decltype(wide)::value)>(height, [&](long i, auto tall) ALWAYS_INLINE {
       constexpr int R = decltype(tall)::value, C = decltype(wide)::value;
       Vec sum[C][R];
       UNROLLED (int c = 0; c < C; ++c) UNROLLED (int r = 0; r < R; ++r) sum[c][r] = Vec{};
@@ -58,7 +60,7 @@ void overlap(const Matrix<L> &out, const Matrix<L> &X, const Matrix<L> &Y) {
   const long height = X.height, step = out.height;
   const Vec *x = X.data, *y = Y.data;
   Vec *to = out.data;
-  in_runs<TILE>(X.columns, [&](long i, auto tall) ALWAYS_INLINE {
+  in_runs<tile_rows(4)>(X.columns, [&](long i, auto tall) ALWAYS_INLINE {
     in_runs<4>(Y.columns, [&](long j, auto wide) ALWAYS_INLINE {
       constexpr int R = decltype(tall)::value, C = decltype(wide)::value;
       Vec sum[C][R];

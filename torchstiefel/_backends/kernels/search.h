@@ -68,6 +68,7 @@ struct FirstStage : Stage<Space> {
 
   INLINED void hand_on(const DescendJob &job, const Items<L> &items, Mask where) {
     const Ledger ledger(job);
+    where &= this->its.length < INFINITY;  // or the problem is beyond this precision's range
     items.store(this->W, job.trial, where);
     items.write(ledger.steps, this->its.iterations, where);
     items.write(ledger.stage_status, this->its.status, where);
