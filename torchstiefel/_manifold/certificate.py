@@ -238,6 +238,8 @@ def is_proven_at(problem: ScaledProblem, W: Tensor) -> Tensor:
         factorisations.eigvalsh(hermitian(W.mH @ problem.B))[:, :1, None] >= -share * problem.b_norm
     )
     is_sharp = (faces_b & ~hides_rows(problem, W)).view(-1)
+    if W.shape[1] == W.shape[2]:  # that block is all of C
+        return is_sharp
     if not can_factorise(problem):
         return is_sharp & is_at_rounding(problem, W, share).view(-1)
     fitted = weighted_split(problem, W)

@@ -103,4 +103,4 @@ def hides_rows(problem: ScaledProblem, W: Tensor) -> Tensor:
     multiplier, sizes = weighted_split(problem, W).multiplier, row_sizes(problem)
     top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
     is_hidden = real_rows(problem) & (_HIDING_RATIO * (sizes + top) < norm(multiplier))
-    return is_hidden.sum(1, keepdim=True) > 1
+    return (is_hidden.sum(1, keepdim=True) > 1) & (W.shape[1] > W.shape[2])  # or A plays no part

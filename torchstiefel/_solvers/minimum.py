@@ -83,7 +83,21 @@ class Minimum:
         _manifold/reduced_hessian.py explains the two parts. Y must equal WᴴZ up to its Hermitian
         part and rounding. Where the Hessian is irregular, Z alone is used, and K is the whole.
         """
-        (_, m, _), g = self.W.shape, g.to(self.W.dtype)
+        v, failures = self._solve(g)
+        if failures:
+            warn(
+                f"the derivatives of {failures} of the problems did not converge: W is a saddle, "
+                "or rounding hides its curvature. Allow restarts, or rescale the data",
+                ConvergenceWarning,
+            )
+        if has_free_scale:
+            m, (D, _, compliance) = self.W.shape[1], self._along_scale()
+            v[:, :m] += inner(D, g[:, :m].to(D.dtype)) * compliance * D
+        return v
+
+    def _solve(self, g: Tensor) -> tuple[Tensor, int]:
+        """On the tangent space alone. Also gives the number of items whose solve has failed."""
+        m, g, failures = self.W.shape[1], g.to(self.W.dtype), 0
         v, left = self._newton.solve(self.W, g)
         if left.any():
             size = largest_entry(g)
@@ -96,17 +110,16 @@ class Minimum:
                 v[index, :m] = torch.where(is_solved, v[index, :m], found)
                 if (is_solved := is_solved | converged).all():
                     break
-            self._warn(part, W, ~is_solved)
-        if has_free_scale:
-            D, _, compliance = self._along_scale()
-            v[:, :m] += inner(D, g[:, :m]) * compliance * D
-        return v
+            if not is_solved.all():
+                # A W that no polish makes stationary has not converged, or rounding leaves it free.
+                failures += int((~is_solved & graded.is_at_rounding(part, W)).sum())
+        return v, failures
 
     def _along_scale(self) -> tuple[Tensor, Tensor, Tensor]:
         """The way of growing that is conjugate to the tangents, its slope, and 1/its curvature."""
         problem, W = self.problem, self.W
         D, multiplier, image, rounding = outward(problem.A, problem.B, W)
-        D = D - moved(W, self.solve(torch.cat([image, W.mH @ image], dim=1)))
+        D = D - moved(W, self._solve(torch.cat([image, W.mH @ image], dim=1))[0])
         curvature = inner(D, problem.A @ D - D @ multiplier)
         flat = epsilon(W.dtype) * inner(W, problem.B)
         if problem.graded is not None:
@@ -123,13 +136,3 @@ class Minimum:
         part = self._newton.scaled.take(index)
         yield from map(part.with_inverse, self._newton.preconditioners(index, self.W[index]))
         yield part
-
-    def _warn(self, part: ScaledProblem, W: Tensor, failed: Tensor) -> None:
-        """A W that no polish makes stationary has not converged, or rounding leaves it free."""
-        failed = failed & graded.is_at_rounding(part, W)
-        if failed.any():
-            warn(
-                f"the derivatives of {int(failed.sum())} of the problems did not converge: W is "
-                "a saddle, or rounding hides its curvature. Allow restarts, or rescale the data",
-                ConvergenceWarning,
-            )

@@ -63,10 +63,10 @@ bool descend(const DescendJob &job, int64_t &next) {
   if (job.m > ACROSS_UP_TO) return each_vector<TwoPrecisions>(job, next);
   // A square problem starts at its answer, so no lane waits for another.
   if (job.m == job.k) return each_vector<FirstOrder<InMemory<Across<double>>>>(job, next);
-  // Most steps can be in single precision whatever the type, but a given start may be near its end
-  // already, and would only lose digits.
-  return job.single || !job.has_start ? solve_in_pool<Across<float>>(job, next)
-                                      : solve_in_pool<Across<double>>(job, next);
+  // A fit of single-precision data comes as doubles, but its steps need no more than floats.
+  const bool is_narrow = job.single || (job.tol >= LOW_PRECISION_TOL && !job.has_start);
+  return is_narrow ? solve_in_pool<Across<float>>(job, next)
+                   : solve_in_pool<Across<double>>(job, next);
 }
 bool second_stage(const DescendJob &job, int64_t &next) { return by_size<SecondStage>(job, next); }
 bool newton(const NewtonJob &job, int64_t &next) { return by_size<Newton>(job, next); }
