@@ -137,6 +137,9 @@ class _System:
         that is surely there. Later rounds solve for what the earlier ones have left of g.
         """
         problem, error, width = self.problem, self.error, self.width
+        # A spread of Λ that is not surely there, and that rounding explains, is itself an error.
+        noise = torch.minimum(width, problem.roundoff * problem.gradient_scale)
+        error = torch.where(width > _SURE_ERRORS * error, error, torch.maximum(error, noise))
         rows = torch.where(
             problem.column_norms > _SURE_ERRORS * error, problem.column_norms, torch.inf
         )

@@ -3,6 +3,8 @@
 
 // The method converges cubically, and takes two or three steps for an eigenvalue.
 constexpr int MAX_QL_STEPS = 30;
+// Rows whose sizes are within this factor may stand in any order, so most matrices need no sorting.
+constexpr double ROW_DISORDER = 16;
 
 // A number per problem for each of `count` indices.
 template <class L>
@@ -37,10 +39,12 @@ struct Eigen {
     sort(Z, m);
   }
 
-  // The same, with Q itself in Z.
+  // The same, with Q itself in Z. The reduction keeps the small eigenvalues of a graded S only if
+  // its large rows come first.
   void vectors(const Matrix<L> &S, const Matrix<L> &Z) {
     clear(Z);
     add_identity(Z, L::splat(1));
+    put_large_rows_first(S, Z);
     factorise(S, &Z);
   }
 
@@ -113,18 +117,37 @@ struct Eigen {
     beside[top] = choose(active, g, beside[top]);
   }
 
+  static void exchange(Mask where, Vec &a, Vec &b) {
+    const Vec old = a;
+    a = choose(where, b, a), b = choose(where, old, b);
+  }
+
+  static void exchange_columns(Mask where, const Matrix<L> &X, int j, int l) {
+    for (int h = 0; h < X.height; ++h) exchange(where, X.column(j)[h], X.column(l)[h]);
+  }
+
+  static void put_large_rows_first(const Matrix<L> &S, const Matrix<L> &Z) {
+    for (int j = 0; j < S.rows; ++j)
+      for (int l = j + 1; l < S.rows; ++l) {
+        const Mask inverted = magnitude(S(l, l)) > ROW_DISORDER * magnitude(S(j, j));
+        if (!any(inverted)) continue;
+        exchange_columns(inverted, S, j, l);
+        exchange_columns(inverted, Z, j, l);
+        for (int c = 0; c < S.rows; ++c) {
+          Vec upper = S(j, c), lower = S(l, c);
+          exchange(inverted, upper, lower);
+          S.set(j, c, upper), S.set(l, c, lower);
+        }
+      }
+  }
+
   void sort(const Matrix<L> *Z, int m) {
-    auto exchange = [](Mask where, Vec &a, Vec &b) {
-      const Vec old = a;
-      a = choose(where, b, a), b = choose(where, old, b);
-    };
     for (int j = 1; j < m; ++j)
       for (int l = j; l > 0; --l) {
         const Mask inverted = values[l] < values[l - 1];
         if (!any(inverted)) break;
         exchange(inverted, values[l], values[l - 1]);
-        for (int h = 0; Z && h < Z->height; ++h)
-          exchange(inverted, Z->column(l)[h], Z->column(l - 1)[h]);
+        if (Z) exchange_columns(inverted, *Z, l, l - 1);
       }
   }
 };

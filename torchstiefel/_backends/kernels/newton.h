@@ -10,10 +10,9 @@ class Newton : Scaled<InMemory<Layout>> {
 
   Newton(Arena &a, const Job &job)
       : Base(a, job, 0, 0), point(a, job.m, job.k), F(a, job.m, job.k), K(a, job.m, job.k),
-        SD(a, job.m, job.k), V(a, job.k, job.k), M(a, job.k, job.k),
-        turn(a, job.k, job.k), omega(a, job.k, job.k),
-        compliance(a, job.k, job.k), lowered(a, job.k, job.k), diagonal(a, job.m, 1),
-        lengths(a, job.m, 1), noise(a, job.k), limits(a, job.k),
+        SD(a, job.m, job.k), V(a, job.k, job.k), M(a, job.k, job.k), turn(a, job.k, job.k),
+        omega(a, job.k, job.k), compliance(a, job.k, job.k), lowered(a, job.k, job.k),
+        diagonal(a, job.m, 1), lengths(a, job.m, 1), noise(a, job.k), limits(a, job.k),
         sizes(a, job.k), loads(a, job.k), factor(a, job.m),
         share(EPSILON / (ROUNDING_MARGIN * job.accuracy)) {}
 
@@ -32,15 +31,15 @@ class Newton : Scaled<InMemory<Layout>> {
   // All but the last two are in the basis V. `point` is WV, and `lowered` is Λ − μI.
   Matrix<L> point, F, K, SD, V, M, turn, omega, compliance, lowered, diagonal, lengths;
   List<L> noise, limits, sizes;  // as in the Python class Turns
-  List<L> loads;                             // how much of A each column of `point` meets
+  List<L> loads;                 // how much of A each column of `point` meets
   Triangular<L> factor;
   const Real share;  // of its terms, below which a curvature is not regular
-  Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
   bool inverts;
   Mask needs_factor;
+  Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
   Vec softest, stiffest;  // the extreme curvatures that have been met
-  Vec error;        // of the polished W
-  Vec balance;      // how much less the preconditioner's norm may weigh one direction than another
+  Vec error;              // of the polished W
+  Vec balance;  // how much less the preconditioner's norm may weigh one direction than another
 
   void pass(const Job &job, const Items<L> &items, Mask wanted) {
     this->load(job, items);
@@ -59,7 +58,10 @@ class Newton : Scaled<InMemory<Layout>> {
       items.write(job.value, its.value * this->unit, wanted);
       items.write(job.offset, this->shift * Real(W.columns), wanted);
       items.write(job.residual, ratio(its.length, its.gradient_scale), wanted);
-      if (job.tests && any(is_regular)) outcome = choose(is_global(job), L::splat(PROVEN), outcome);
+      if (job.tests && any(is_regular)) {
+        is_regular &= linearise(job, false);
+        outcome = choose(is_global(), L::splat(PROVEN), outcome);
+      }
     }
     if (job.result_turn) {
       wide.store(K, job.result, wanted);
@@ -135,9 +137,8 @@ class Newton : Scaled<InMemory<Layout>> {
     items.store(A.entries, job.g_A, wanted);
   }
 
-  // The test for optimality at the polished W.
-  Mask is_global(const Job &job) {
-    const Mask is_regular = linearise(job, false);
+  // The test for optimality at the W of the last linearisation.
+  Mask is_global() {
     const Vec least = NOISE * norm(M) + Limits<Real>::tiny;
     precondition(D, F);
     overlap(small, F, D);
@@ -147,7 +148,7 @@ class Newton : Scaled<InMemory<Layout>> {
       const Vec slack = (SLACK_RESIDUALS * error + NOISE) * moved + noise[j] + least;
       small.set(j, j, small(j, j) + slack);
     }
-    return is_regular & cholesky(small);
+    return cholesky(small);
   }
 
   // Prepares to solve at W, with the two parts of the residual in R and `turn`. The preconditioner
