@@ -14,6 +14,7 @@ from torchstiefel._backends.cuda import cache, compiler, driver, kernel
 from torchstiefel._solvers import host
 
 NVRTC = compiler.compile_program
+PROGRAMS = ("descend.cu", "newton.cu", "polar.cu")  # that `check` needs
 
 
 def check(path):
@@ -68,11 +69,11 @@ def test_a_missing_library(patch):
 
 def test_a_failed_compile(patch, tmp_path):
     sources = changed_copy(tmp_path, "prelude.h", lambda text: "#error spoilt\n")
-    for name in ("descend.cu", "polar.cu"):
+    for name in PROGRAMS:
         (sources / name).write_text('#include "prelude.h"\n')
     patch.setattr(compiler, "SOURCES", sources)
     patch.setattr(compiler, "compile_program", NVRTC)
-    falls_back(patch, "(?s)NVRTC_ERROR_COMPILATION.*spoilt", count=2)
+    falls_back(patch, "(?s)NVRTC_ERROR_COMPILATION.*spoilt", count=len(PROGRAMS))
 
 
 def test_a_program_that_failed_is_not_compiled_for_the_next_shape(compiled, patch):
@@ -98,7 +99,7 @@ def test_a_failed_self_check(patch, tmp_path):
         return text.replace("return rsqrt(x);", "return 1.001 * rsqrt(x);")
 
     patch.setattr(compiler, "SOURCES", changed_copy(tmp_path, "warp.h", wrong_root))
-    falls_back(patch, "failed its check against the CPU", count=2)
+    falls_back(patch, "failed its check against the CPU", count=len(PROGRAMS))
 
 
 def test_a_launch_that_fails_later(patch):
@@ -116,7 +117,7 @@ def test_a_second_process_compiles_nothing(compiled):
     check("fused")
     stand_in.forget()
     check("fused")
-    assert len(compiled) == 2
+    assert len(compiled) == len(PROGRAMS)
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-9], lambda data: b"", bytes.swapcase])
@@ -127,7 +128,8 @@ def test_a_damaged_cache_entry_is_replaced(compiled, damage):
         path.write_bytes(damage(data))
     stand_in.forget()
     check("fused")
-    assert len(compiled) == 4 and entries == {path: path.read_bytes() for path in entries}
+    assert len(compiled) == 2 * len(PROGRAMS)
+    assert entries == {path: path.read_bytes() for path in entries}
 
 
 def test_a_cache_entry_that_the_driver_refuses(compiled, patch):
@@ -147,7 +149,7 @@ def test_a_home_that_cannot_be_written(compiled, patch, tmp_path):
     patch.setenv("HOME", str(tmp_path / "home"))
     check("fused")
     check("fused")
-    assert len(compiled) == 2
+    assert len(compiled) == len(PROGRAMS)
 
 
 def test_racing_writers_never_show_half_an_entry(compiled):
@@ -168,11 +170,11 @@ def test_only_work_that_repays_it_waits_for_the_compiler(compiled, patch):
     calls = next(count for count in range(1, 999) if ts.project(B[:9]).any() and compiled)
     assert 50 < calls <= 101 and len(compiled) == 1
     ts.solve_qpsm(A, B, tol=1e-1, restarts=0)
-    assert len(compiled) == 2
+    assert len(compiled) == len(PROGRAMS)
     stand_in.forget()
     before = stand_in.record().launches
     ts.solve_qpsm(A[:9], B[:9])  # a small job does use what is on disk
-    assert stand_in.record().launches > before and len(compiled) == 2
+    assert stand_in.record().launches > before and len(compiled) == len(PROGRAMS)
 
 
 def test_nothing_is_compiled_or_checked_while_a_graph_is_recorded(compiled, patch):

@@ -59,6 +59,7 @@ def test_balanced_fits_agree_with_the_cpu(case):
 def test_a_block_of_many_tasks_gives_each_the_answer_it_gets_alone(patch):
     A, B = indefinite(300, 5, 2)
     together = ts.solve_qpsm(A, B)
+    ts.solve_qpsm(A, B, tol=1e-6)  # with a loose `tol`, the search is the last launch
     assert stand_in.record().blocks == 10  # of 32 tasks, where a warp holds 16
     assert (together.iterations > ts.solve_qpsm(A, B, restarts=0).iterations).any()
     for part in (slice(0, 7), slice(290, 300)):

@@ -53,11 +53,12 @@ class Costs(TorchDispatchMode):
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_the_headline_batch(patch, dtype):
     A, B = gaussian(8192, 8, 3, dtype=dtype)
-    ts.solve_qpsm(A[:1], B[:1])  # compiles and checks
+    ts.solve_qpsm(A[:100], B[:100])  # compiles and checks
     with Costs() as costs:
         result = ts.solve_qpsm(A, B)
     assert result.converged.all() and result.path == "fused"
-    assert costs.kernels == 1 and costs.launches <= 40 and 0 < costs.waits <= 3
+    # The search, and Newton's method for the unproven items and for the undecided ones.
+    assert costs.kernels == 3 and costs.launches <= 60 and 0 < costs.waits <= 6
 
 
 @pytest.mark.parametrize(("shape", "rotation"), [((3, 3), True), ((64, 16), False)])
@@ -80,7 +81,8 @@ def test_a_shared_matrix_is_not_copied(patch):
     patch.setattr(driver.Device, "launch", lambda *args: jobs.append(args[4]) or launch(*args))
     for shared in (A, A.expand(2, 20, 5, 5), torch.stack([A, -A])[:, None]):
         ts.solve_qpsm(shared, B)
-        assert shared.data_ptr() == jobs[-1].A
+        searches = [job for job in jobs if type(job).__name__ == "DescendJob"]
+        assert shared.data_ptr() == searches[-1].A
 
 
 def test_a_few_slow_items_are_finished_on_the_cpu(patch):

@@ -37,7 +37,7 @@ _PATIENCE = 1000
 
 
 class CudaBackend(FusedBackend):
-    """A whole solve, its backward and proof, a projection and its derivative take a launch each."""
+    """A whole search, a polish, a backward, a proof and a projection take a launch each."""
 
     work_per_job = _WORK_PER_LAUNCH
 
