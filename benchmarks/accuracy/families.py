@@ -100,5 +100,7 @@ FAMILIES = {
     ),
     "wide X": _dear(2, 1, FITS, WIDE_X, types=REAL, freedom="few rows", is_mild=True),
     "project sizes": _dear(15, 2, ("project",), POLAR, types=REAL),
+    # Products are taken only where the condition is small, as it often is here.
+    "project tall": _dear(24, 1, ("project",), POLAR[-1:], types=REAL, is_mild=True),
     "project large": _dear(4, 1, ("project",), LARGE_POLAR, types=REAL, is_mild=True),
 }

@@ -244,6 +244,7 @@ def is_proven_at(problem: ScaledProblem, W: Tensor) -> Tensor:
         return is_sharp & is_at_rounding(problem, W, share).view(-1)
     fitted = weighted_split(problem, W)
     curvature = _Curvature.at(problem, W, fitted.residual, fitted.multiplier)
+    is_sharp &= is_at_rounding(problem, W).view(-1)  # or the slack would excuse too much
     return is_sharp & _exceeds(curvature, -SLACK_RESIDUALS * fitted.error)
 
 

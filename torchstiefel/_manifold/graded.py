@@ -78,7 +78,7 @@ def real_rows(problem: ScaledProblem) -> Tensor:
     return norms > epsilon(norms.dtype) ** _NULL_POWER * norms.amax(1, keepdim=True)
 
 
-def is_at_rounding(problem: ScaledProblem, W: Tensor, given: float = 0.0) -> Tensor:
+def is_at_rounding(problem: ScaledProblem, W: Tensor, given: Tensor | float = 0.0) -> Tensor:
     """Whether W is stationary for an A and a B whose rows differ from these by our own rounding.
 
     `given` is a further share of each row by which they may differ. No change of A could excuse a

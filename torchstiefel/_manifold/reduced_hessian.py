@@ -166,14 +166,16 @@ class ReducedHessian:
         other._compliance = torch.zeros_like(self._compliance)
         return other, other.eliminated(self._F, self.multiplier)
 
-    def is_global(self, Z: Tensor, error: Tensor) -> Tensor:
-        """The test of _manifold/certificate.py, from the Z of `at_top` and the error of W and Z.
+    def is_global(self, Z: Tensor, error: Tensor, solve_error: Tensor) -> Tensor:
+        """The test of _manifold/certificate.py, from the Z of `at_top` and the errors of W and Z.
 
         Its matrix C has the blocks M, F and P(A − μI)P. The last is definite if Z exists, so C is
-        semidefinite where M − FᴴZ is, and that has none of A's rounding.
+        semidefinite where M − FᴴZ is, and that has none of A's rounding. W is stationary, so its
+        error reaches that last block only in the second order.
         """
-        turns, share = self._turns, SLACK_RESIDUALS * error + ROUNDING * epsilon(self.W.dtype)
-        slack = share * (self.terms * column_norms(Z).square() + column_norms(self._F)).mT
+        turns, least = self._turns, ROUNDING * epsilon(self.W.dtype) + SLACK_RESIDUALS * solve_error
+        slack = (least + SLACK_RESIDUALS * error.square()) * self.terms * column_norms(Z).square()
+        slack = (slack + (least + SLACK_RESIDUALS * error) * column_norms(self._F)).mT
         slack = slack + turns.noise + ROUNDING * epsilon(Z.dtype) * norm(turns.overlap)
         slack = slack + torch.finfo(error.dtype).tiny
         schur = hermitian(turns.overlap) + slack[..., 0].diag_embed() - self._F.mH @ Z

@@ -58,7 +58,7 @@ class Minimum:
                 is_proven[index] = is_proven_at(part, start)
         is_near = norm(W - given) <= SAME_BASIN * W.shape[-1] ** 0.5
         self.W = W if is_near.all() else torch.where(is_near, W, retract(given))
-        return is_proven
+        return is_proven & is_near.view(-1)
 
     def polish_with_scale(self) -> Tensor:
         """The same for the multiples tW, as in _manifold/cone.py. B becomes B/t. Gives t."""
@@ -104,16 +104,29 @@ class Minimum:
             v = torch.where(left.view_as(size), 0 * size, v)  # NaN stays NaN
             left = left & ((size > 0) & size.isfinite()).view(-1)
         for index in self._pieces(left):
-            W, is_solved = self.W[index], torch.zeros_like(left[index, None, None])
+            W, is_solved = self._at_rounding(index), torch.zeros_like(left[index, None, None])
             for part in self._models(index):
                 found, converged = irregular.pseudo_inverse(part, W, g[index, :m], self.problem)
                 v[index, :m] = torch.where(is_solved, v[index, :m], found)
                 if (is_solved := is_solved | converged).all():
                     break
             if not is_solved.all():
-                # A W that no polish makes stationary has not converged, or rounding leaves it free.
-                failures += int((~is_solved & graded.is_at_rounding(part, W)).sum())
+                # A W that is not stationary has not converged, as its status has said.
+                is_stationary = graded.is_at_rounding(part, W, self.problem.rounding)
+                failures += int((~is_solved & is_stationary).sum())
         return v, failures
+
+    def _at_rounding(self, index: Tensor) -> Tensor:
+        """These items of W, as exact as can be: a residual hides any curvature that is below it."""
+        W, problem = self.W[index], self.problem
+        if (
+            problem.A.entries is None
+            or graded.is_at_rounding(self._newton.scaled.take(index), W).all()
+        ):
+            return W
+        plan = for_verifying(problem, tests=True)._replace(tests=False)
+        found = Newton(problem.take(index)).polish(W, plan)
+        return torch.where((found.outcome != IRREGULAR)[:, None, None], found.W, W)
 
     def _along_scale(self) -> tuple[Tensor, Tensor, Tensor]:
         """The way of growing that is conjugate to the tangents, its slope, and 1/its curvature."""

@@ -143,9 +143,8 @@ class Newton:
         if tests and is_regular.any():
             hessian, F = self._hessian(index, W, accuracy).at_top()
             Z, is_solved = _first_to_solve(self._solvers(index, hessian, True), F, goal)
-            error = torch.where(length > goal, length, forcing * length)
-            error = error if can_factorise(problem) else error + goal  # a factor's Z is exact
-            is_proven = hessian.is_global(Z, error)
+            solved = forcing * length.clamp(max=goal) + (0.0 if can_factorise(problem) else goal)
+            is_proven = hessian.is_global(Z, length * (length > goal), solved)
             if (is_singular := is_regular & ~is_solved.view(-1)).any():
                 is_proven = torch.where(is_singular, is_proven_at(problem, W), is_proven)
             outcome.masked_fill_(is_regular & is_proven, PROVEN)

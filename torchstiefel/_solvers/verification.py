@@ -26,6 +26,7 @@ from torchstiefel._manifold import graded
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
+from torchstiefel._operators import Dense
 from torchstiefel._solvers.newton import Newton, for_verifying
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
@@ -52,38 +53,52 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
         return solution
     part = problem.take(left)
     scaled = ScaledProblem.of(part.A, part.B, part.A.widest(part.B))
-
-    def is_sound(W: Tensor) -> Tensor:
-        W, given = W.to(scaled.B.dtype), _INPUT_ERRORS * problem.rounding
-        return (graded.is_at_rounding(scaled, W, given) & ~graded.hides_rows(scaled, W)).view(-1)
-
-    # An exact W that is left has failed the test for optimality, which calls for restarts. Any
-    # other needs to go no further than the input's own rounding, unless A is graded.
     is_unproven, is_graded = is_exact[left], graded.is_graded(scaled).view(-1)
-    is_rough = ~is_unproven & ~is_sound(solution.W[left])
+
+    # The input's rounding excuses a residual, unless A is graded: that of its large rows would
+    # excuse any error in the small ones.
+    given = _INPUT_ERRORS * problem.rounding * (~is_graded).to(scaled.b_norm)[:, None, None]
+
+    def is_sound(index: Tensor, W: Tensor) -> Tensor:
+        some, W = scaled.take(index), W.to(scaled.B.dtype)
+        return (graded.is_at_rounding(some, W, given[index]) & ~graded.hides_rows(some, W)).view(-1)
+
+    # An exact W that is left has failed the test for optimality, which calls for restarts.
+    is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
+    is_rough = ~is_unproven & ~is_kept
     depths = (
-        (is_unproven | is_rough & is_graded, _DEEP_TOL),
-        (is_rough & ~is_graded, max(_DEEP_TOL, problem.rounding / 2)),
+        (is_unproven | is_rough & is_graded, _widened, _DEEP_TOL),
+        (is_rough & ~is_graded, lambda same: same, max(_DEEP_TOL, problem.rounding / 2)),
     )
-    for flags, tol in depths:
+    for flags, prepared, tol in depths:
         if len(again := indices(flags)):
             items, deeper = left[again], replace(options, tol=tol, alpha=None)
             deep, is_exact[items] = _search_again(
-                part.take(again), deeper, solution.take(items), is_graded[again]
+                prepared(part.take(again)), deeper, solution.take(items), is_graded[again]
             )
+            is_kept[again] = is_sound(again, deep.W)
             solution = solution.continued(items, deep)
 
-    status, is_kept = solution.status[left], is_exact[left] | is_sound(solution.W[left])
+    status = solution.status[left]
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
-    solution.status[left] = status.masked_fill_(is_kept, int(Status.CONVERGED))
+    solution.status[left] = status.masked_fill_(is_kept | is_exact[left], int(Status.CONVERGED))
     return solution
+
+
+def _widened(problem: Problem) -> Problem:
+    """In the widest type, if A is written out, so that a search does not round the W it finds."""
+    A, dtype = problem.A, problem.A.widest(problem.B)
+    if not isinstance(A, Dense):
+        return problem
+    A = Dense(A.stack.holding(A.stack.matrices.to(dtype)), A.semidefinite)
+    return replace(problem, A=A, B=problem.B.to(dtype))
 
 
 def _search_again(
     problem: Problem, options: Options, start: Solution, is_graded: Tensor
 ) -> tuple[Solution, Tensor]:
     """The last two remedies. Also gives flags for the items that they have made exact."""
-    problem = replace(problem, init=start.W)
+    problem = replace(problem, init=start.W.to(torch.promote_types(start.W.dtype, problem.B.dtype)))
     if problem.graded is None and is_graded.any():
         problem = replace(problem, graded=is_graded)
     # Items that failed the test outright have had their restarts.

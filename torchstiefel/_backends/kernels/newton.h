@@ -37,8 +37,8 @@ class Newton : Scaled<InMemory<Layout>> {
   bool inverts;
   Mask needs_factor;
   Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
-  Vec softest, stiffest;  // the extreme curvatures that have been met
-  Vec error;              // of the polished W
+  Vec softest, stiffest;   // the extreme curvatures that have been met
+  Vec error, solve_error;  // of a polished W whose steps have stalled, and of the last solve
   Vec balance;  // how much less the preconditioner's norm may weigh one direction than another
 
   void pass(const Job &job, const Items<L> &items, Mask wanted) {
@@ -91,7 +91,8 @@ class Newton : Scaled<InMemory<Layout>> {
       this->refresh(running);
       running &= effect > job.goal;
     }
-    error = choose(length > job.goal, length, job.forcing * length);
+    error = choose(length > job.goal, length, Vec{});
+    solve_error = job.forcing * smaller(length, L::splat(job.goal));
     if (job.g) is_regular &= distance <= SAME_BASIN;  // g belongs to the W that it came with
     return is_regular & (effect <= NEWTON_MARGIN * job.accuracy);
   }
@@ -144,8 +145,10 @@ class Newton : Scaled<InMemory<Layout>> {
     overlap(small, F, D);
     add(small, M, L::splat(-1), small);
     for (int j = 0; j < W.columns; ++j) {
-      const Vec moved = terms * column_square(D, j) + root(column_square(F, j));
-      const Vec slack = (SLACK_RESIDUALS * error + NOISE) * moved + noise[j] + least;
+      const Vec blur = NOISE + SLACK_RESIDUALS * solve_error;
+      const Vec slack = (blur + SLACK_RESIDUALS * error * error) * terms * column_square(D, j) +
+                        (blur + SLACK_RESIDUALS * error) * root(column_square(F, j)) + noise[j] +
+                        least;
       small.set(j, j, small(j, j) + slack);
     }
     return cholesky(small);
