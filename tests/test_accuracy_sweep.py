@@ -16,12 +16,14 @@ from benchmarks.accuracy.sweep import examine
 QUICK = {name: family for name, family in FAMILIES.items() if family.is_quick}
 # So many problems take about 20 seconds on one core.
 COUNT, SEED = 1600, 0
+# Batches whose A is so graded that its rounding could excuse a wrong W, gradient or proof.
+GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)]
 
 
 def sample() -> list[str]:
     """The families in proportion, and each at least once."""
     firsts = (next(cases.names(1, SEED, {name: family})) for name, family in QUICK.items())
-    return sorted({*firsts, *cases.names(COUNT, SEED, QUICK)})
+    return sorted({*firsts, *GRADED, *cases.names(COUNT, SEED, QUICK)})
 
 
 @pytest.mark.parametrize("name", sample())
