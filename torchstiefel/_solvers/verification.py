@@ -87,10 +87,10 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
 
 def _widened(problem: Problem) -> Problem:
     """In the widest type, if A is written out, so that a search does not round the W it finds."""
-    A, dtype = problem.A, problem.A.widest(problem.B)
-    if not isinstance(A, Dense):
+    stack, dtype = problem.A.entries, problem.A.widest(problem.B)
+    if stack is None or stack.matrices.dtype == problem.B.dtype == dtype:
         return problem
-    A = Dense(A.stack.holding(A.stack.matrices.to(dtype)), A.semidefinite)
+    A = Dense(stack.holding(stack.matrices.to(dtype)))
     return replace(problem, A=A, B=problem.B.to(dtype))
 
 
