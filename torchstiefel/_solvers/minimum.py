@@ -40,6 +40,8 @@ class Minimum:
     def __init__(self, problem: Problem, W: Tensor) -> None:
         self.problem, self.W = problem, W.to(problem.A.widest(problem.B))
         self._newton = Newton(problem)
+        if (is_void := norm(self.W) == 0).any():  # a traced call has zeros for its invalid items
+            self.W = self.W + is_void * torch.eye(*W.shape[1:], dtype=W.dtype, device=W.device)
 
     def polish(self, tests: bool = False) -> Tensor:
         """Move W to the minimum. With `tests`, gives whether that is proven to be global."""
