@@ -170,11 +170,11 @@ def test_only_work_that_repays_it_waits_for_the_compiler(compiled, patch):
     calls = next(count for count in range(1, 999) if ts.project(B[:9]).any() and compiled)
     assert 50 < calls <= 101 and len(compiled) == 1
     ts.solve_qpsm(A, B, tol=1e-1, restarts=0)
-    assert len(compiled) == len(PROGRAMS)
+    assert len(compiled) == 2
     stand_in.forget()
     before = stand_in.record().launches
     ts.solve_qpsm(A[:9], B[:9])  # a small job does use what is on disk
-    assert stand_in.record().launches > before and len(compiled) == len(PROGRAMS)
+    assert stand_in.record().launches > before and len(compiled) == 2
 
 
 def test_nothing_is_compiled_or_checked_while_a_graph_is_recorded(compiled, patch):
