@@ -48,7 +48,7 @@ def changes(answer: Answer, rows: Rows, order: int) -> list[Tensor]:
         W, x, y = zero_non_finite(W), *(Side(*map(zero_non_finite, side)) for side in (x, y))
     if scale is not None:
         scale = zero_non_finite(scale).to(W.real.dtype)[..., None, None]
-    unit = torch.where(x.unit > torch.finfo(x.unit.dtype).tiny * 8, x.unit, 1.0)
+    unit = _unit(x)
     fixed = x, y
     if family.centred:
         x, y = _following_the_means(rows, x, y)
@@ -71,6 +71,11 @@ def changes(answer: Answer, rows: Rows, order: int) -> list[Tensor]:
         Z = Z * scale
     bias = [zero_valued(bias_of(x, y, Z))[..., 0, :]] if family.centred else []
     return without(answer.invalid, change, error[..., 0, 0], *bias, *growth)
+
+
+def _unit(x: Side) -> Tensor:
+    """The unit of zeros is tiny, and stands for 1."""
+    return torch.where(x.unit > torch.finfo(x.unit.dtype).tiny * 8, x.unit, 1.0)
 
 
 def _length(Z: Tensor) -> Tensor:
@@ -178,9 +183,7 @@ class _FromRows:
 
     def __call__(self, g: Tensor) -> Tensor:
         response, x = self._made
-        # The unit of zeros is tiny, and stands for 1.
-        own = torch.where(x.unit > torch.finfo(x.unit.dtype).tiny * 8, x.unit, 1.0)
-        return response(g * (self.unit / own).square())
+        return response(g * (self.unit / _unit(x)).square())
 
     @cached_property
     def _made(self) -> tuple[Response | ClosedResponse, Side]:
