@@ -157,7 +157,7 @@ def test_backward_warns_at_a_saddle():
     A = torch.diag(torch.arange(5.0, dtype=F64)).requires_grad_()
     saddle = torch.eye(5, dtype=F64)[:, 2:3]
     W = ts.solve_qpsm(A, 0 * saddle, init=saddle, restarts=0).W
-    with pytest.warns(ts.ConvergenceWarning, match="derivatives of 1 of the problems"):
+    with pytest.warns(ts.ConvergenceWarning, match="derivatives of the problem did not"):
         W.sum().backward()
 
 

@@ -17,13 +17,17 @@ QUICK = {name: family for name, family in FAMILIES.items() if family.is_quick}
 # So many problems take about 20 seconds on one core.
 COUNT, SEED = 1600, 0
 # Batches whose A is so graded that its rounding could excuse a wrong W, gradient or proof.
-GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)]
+GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)] + ["columns:5:1"]
+# Tiny columns, close fits, and directions that are as weak as the rounding of the data.
+WEAK = ["fit:0:89", "fit-free-scale:0:39", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
+WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]
+WEAK += ["Moments:0:48", "fit-free-scale:0:33"]
 
 
 def sample() -> list[str]:
     """The families in proportion, and each at least once."""
     firsts = (next(cases.names(1, SEED, {name: family})) for name, family in QUICK.items())
-    return sorted({*firsts, *GRADED, *cases.names(COUNT, SEED, QUICK)})
+    return sorted({*firsts, *GRADED, *WEAK, *cases.names(COUNT, SEED, QUICK)})
 
 
 @pytest.mark.parametrize("name", sample())
@@ -72,7 +76,9 @@ def test_twice_the_bound_is_a_break_unless_the_call_says_so(name, dtype, error):
     outcome.values[name][1] *= 1 + error
     assert found(case, outcome) == [(1, name)]
     assert not found(case, replace(outcome, converged=np.array([True, False])))
-    assert found(case, replace(outcome, warned=True)) == [(1, "W")] * (name == "W")
+    assert found(case, replace(outcome, warned=np.array([False, True]))) == [(1, "W")] * (
+        name == "W"
+    )
 
 
 @pytest.mark.parametrize("factor", [1.01, np.nan])

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 import torchstiefel as ts
+from benchmarks.accuracy import routes
 from benchmarks.accuracy.cases import Case
 
 # A rough W for `certify` is this far from a minimum, so that `gap` has a real excess to bound.
@@ -27,7 +28,7 @@ class Outcome:
 
     values: dict[str, np.ndarray]
     converged: np.ndarray
-    warned: bool  # whether differentiating gave a ConvergenceWarning
+    warned: np.ndarray  # the items of which differentiating gave a ConvergenceWarning
     is_global: np.ndarray | None
     gap: np.ndarray | None
 
@@ -42,7 +43,11 @@ def run(case: Case) -> Outcome:
         inputs[case.shared] = inputs[case.shared][0]
     if case.form in ("sparse", "graph"):
         inputs[case.shared] = inputs[case.shared].to_sparse()
-    with ts.use_kernel(case.kernel), warnings.catch_warnings(record=True) as caught:
+    with (
+        ts.use_kernel(case.kernel),
+        warnings.catch_warnings(record=True) as caught,
+        routes.warnings_of_backward() as named,
+    ):
         warnings.simplefilter("always", ts.ConvergenceWarning)
         outputs, gradients = _WAYS[case.way](case, inputs)
     found = {name: _array(X) for name, X in (outputs | gradients).items()}
@@ -51,9 +56,10 @@ def run(case: Case) -> Outcome:
     # backward's. This holds for the transforms too, which run the two passes as one.
     count = sum(issubclass(warning.category, ts.ConvergenceWarning) for warning in caught)
     is_global, gap, _ = (found.pop(name, None) for name in ("is_global", "gap", "objective"))
-    return Outcome(
-        found, converged, bool(case.way) and count > (not converged.all()), is_global, gap
-    )
+    warned = np.full(case.count, bool(case.way) and count > (not converged.all()))
+    if named and all(len(flags) == case.count for flags in named):  # sets are solved in groups
+        warned &= np.any(named, axis=0)
+    return Outcome(found, converged, warned, is_global, gap)
 
 
 def in_double(case: Case) -> Case:

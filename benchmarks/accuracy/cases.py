@@ -14,7 +14,16 @@ from benchmarks.accuracy.oracle import Loss, Model
 
 # The decades of ‖B‖/‖A‖, and the most that the columns' scales span: in general, and if mild.
 _RATIOS, _MILD_RATIOS, _SPAN, _MILD_SPAN = (-8, 4), (0, 1), 8, 0.5
-_SCALINGS = ("even", "even", "one large", "one large", "one small", "graded", "graded", "turned")
+_SCALINGS = (
+    "two small",
+    "even",
+    "one large",
+    "one large",
+    "one small",
+    "graded",
+    "graded",
+    "turned",
+)
 # The decades by which cI may exceed A, or a mean the deviation: about half of the type's digits.
 _OFFSET = {True: 4, False: 8}
 # The share of quadratic problems whose W has a large part in every row of A, however large that is.
@@ -149,7 +158,11 @@ class _Drawing:
         if kind == "even":
             return X
         first = np.arange(m) == 0
-        shares = {"one large": 1.0 * first, "one small": -1.0 * first}
+        shares = {
+            "one large": 1.0 * first,
+            "one small": -1.0 * first,
+            "two small": -1.0 * (np.arange(m) < 2),
+        }
         exponents = self.random.permutation(shares.get(kind, np.linspace(0, 1, m)))
         X = X * self.power(kind, 0, _MILD_SPAN if self.family.is_mild else _SPAN) ** exponents
         return X @ self.orthonormal(m, m) if kind == "turned" else X

@@ -118,13 +118,15 @@ def _check_values(
         _answers(case, items, oracle, at),
         SINGLE_BOUND if case.is_single else DOUBLE_BOUND,
     )
-    names = [name for name in outcome.values if not (outcome.warned and name.startswith("d"))]
+    names = list(outcome.values)
     sizes = np.array([norm(exact[name]) for name in names]) + np.finfo(float).tiny
     errors = (
         np.array([_distance(case, name, outcome, items, exact[name]) for name in names]) / sizes
     )
     errors[np.isnan(errors)] = np.inf
     for name, row in zip(names, errors, strict=True):
+        if name.startswith("d"):
+            row[outcome.warned[items]] = 0
         verdict.errors[name] = np.zeros(case.count)
         verdict.errors[name][items] = row
     random = np.random.default_rng(0)

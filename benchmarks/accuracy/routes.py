@@ -95,6 +95,24 @@ def unknown() -> list[str]:
 
 
 @contextmanager
+def warnings_of_backward() -> Iterator[list[list[bool]]]:
+    """Gives a list that gains, for each such warning, flags for the items that it is about."""
+    named: list[list[bool]] = []
+    place = "_solvers.minimum:name_item"
+    with ExitStack() as stack:
+        if _exists(place):
+            owner, name = _find(place)
+            function = getattr(owner, name)
+
+            def spy(flags, batch):
+                named.append(flags.tolist())
+                return function(flags, batch)
+
+            stack.enter_context(mock.patch.object(owner, name, spy))
+        yield named
+
+
+@contextmanager
 def observed() -> Iterator[set[str]]:
     """Gives a set that gains each route as it is taken."""
     taken: set[str] = set()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,15 +15,20 @@ from torchstiefel._inputs.arrays import as_tensor
 from torchstiefel._inputs.finite import non_finite, zero_non_finite
 from torchstiefel._inputs.shapes import check_matrix, flatten, name_item, without_repeats
 from torchstiefel._inputs.tracking import is_tracked
+from torchstiefel._inputs.warn import warn
 from torchstiefel._linalg import factorisations
-from torchstiefel._linalg.algebra import power_of_two
+from torchstiefel._linalg.algebra import hermitian, power_of_two
 from torchstiefel._linalg.complement import Complement, Staircase
 from torchstiefel._linalg.precision import epsilon, widest_dtype, working_dtype
-from torchstiefel._manifold.graded import GRADED_RATIO
+from torchstiefel._manifold.graded import GRADED_RATIO, hides_rows, row_weights
 from torchstiefel._manifold.problem import Problem
+from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._manifold.solution import ConvergenceWarning
+from torchstiefel._manifold.stiefel import whitener
 
-# (X, t) ↦ X carried along with the complement as C moves: forward for t = 1, and back for −1.
-Carry = Callable[[Tensor, int], Tensor]
+# From a solution W and its G = AW − B to zeros that have their derivatives, as they are carried
+# along with the complement while C moves.
+Carry = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _NAME = "orthogonal_to"
 # Columns that are independent only by this many rounding errors each count as dependent.
@@ -74,16 +80,38 @@ def constrained(problem: Problem, value: Any, raises: bool) -> tuple[Problem, Ca
     if not is_tracked(given):
         return problem, None
 
-    # To first order the complement turns by I + E − Eᴴ, with E = dC·C⁺ and C⁺ = FUᴴ.
+    # To first order U moves by dC·F, as C⁺ = FUᴴ.
     F = Vh[:, :rank].mH / values[:, None, :rank].clamp(min=noise) / sizes.mT
     tracked = zero_non_finite(flatten(tracked, _NAME, problem.batch, item))
     move = (tracked - tracked.detach()) @ F
+    return problem, partial(_carried, problem, U, move - U @ (U.mH @ move))
 
-    def carry(X: Tensor, sign: int) -> Tensor:
-        wide = X.detach().to(U.dtype)
-        return X + sign * (move @ (U.mH @ wide) - U @ (move.mH @ wide)).to(X.dtype)
 
-    return problem, carry
+def _carried(
+    problem: Problem, U: Tensor, move: Tensor, W: Tensor, G: Tensor
+) -> tuple[Tensor, Tensor]:
+    """By the turn move·Zᴴ − Z·moveᴴ, for a Z with ZᴴU = I and ZᴴW = 0.
+
+    U itself is such a Z, but one that avoids the huge rows of a graded A avoids their rounding. For
+    the same reason G is replaced by its fit WΛ + UM to the other rows.
+    """
+    normals, k = torch.cat([W, U.expand(len(W), -1, -1)], dim=-1), W.shape[-1]
+    Z = normals
+    if isinstance(problem.complement, Staircase):
+        Z = Z * row_weights(
+            problem.A.diagonal(problem.B).abs().expand_as(W[..., :1]), Z.shape[-1], W.mH @ G
+        )
+        root = whitener(hermitian(normals.mH @ Z))
+        Z = Z @ root @ root.mH
+        scaled = ScaledProblem.of(problem.A, problem.B, W.dtype)
+        if (is_hidden := hides_rows(scaled, W, is_isolated=True).view(-1)).any():
+            warn(
+                f"the derivatives in {_NAME}{name_item(is_hidden, problem.batch)} are in doubt, as "
+                "the rounding of a hugely negative eigenvalue of A hides the others. Rescale A",
+                ConvergenceWarning,
+            )
+    G, Z = normals @ (Z.mH @ G), Z[..., k:]
+    return -Z @ (move.mH @ W), move @ (Z.mH @ G) - Z @ (move.mH @ G)
 
 
 def _common_rank(problem: Problem, ranks: Tensor) -> int:

@@ -15,6 +15,7 @@ from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED
 from torchstiefel._solvers.closed_form import nearest
 from torchstiefel._solvers.minimum import Minimum
+from torchstiefel._solvers.newton import for_verifying
 
 # The relative gap that counts as a proof. It is loose enough for a W at the default `tol` to pass.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4
@@ -44,7 +45,7 @@ def prove(
         is_global, undecided = doubt == VERIFIED, indices(problem.masked(doubt == UNDECIDED, False))
         if len(undecided):
             minimum = Minimum(reduced.take(undecided), source[undecided])
-            is_global[undecided] = minimum.polish(tests=True)
+            is_global[undecided] = minimum.polish(for_verifying(reduced, tests=True))
         if problem.complement is not None:
             wide = problem.A.widest(problem.B)
             whole = ScaledProblem.of(problem.A, problem.B, wide)

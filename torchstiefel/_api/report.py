@@ -7,6 +7,7 @@ from torchstiefel._api.proof import prove
 from torchstiefel._api.result import Result
 from torchstiefel._inputs.shapes import name_item
 from torchstiefel._inputs.warn import warn
+from torchstiefel._least_squares.reduction import at_scale
 from torchstiefel._linalg.precision import epsilon, real_dtype
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import ConvergenceWarning, Solution, Status
@@ -70,6 +71,9 @@ def report(
         history = give((above + objective).mT, real)
     certificate = None
     if options.certify:
+        if scale is not None:  # the gap is for the scale that the caller gets
+            rounded = scale.to(real_dtype(problem.precision)) / scale
+            problem = at_scale(problem, torch.where(rounded.isfinite(), rounded, 1.0))
         certificate = prove(problem, W.to(problem.dtype), problem.precision, W, doubtful)
     return Result(
         W=give(W, problem.dtype),

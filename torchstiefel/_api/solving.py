@@ -98,9 +98,9 @@ def _to_first_order(problem: Problem, tracked: Tracked, W: Tensor) -> list[Tenso
     move = 0 * W
     if carry is not None:
         # W is found in the complement as it is now, and then carried along as C moves.
-        move = carry(W, 1) - W
-        value = value + 2 * inner(move, G.detach())
-        G = carry(G, -1) + hermitian_product(problem.A, move)
+        move, turned = carry(W, G.detach())
+        value = value - 2 * inner(W, turned)
+        G = G - turned + hermitian_product(problem.A, move)
         turn = turn - move.mH @ B.detach()
     change, value = implicit.changes(Point(W, response), lambda *_: (value, G, turn), 1)
     guard = limit(1, _FIRST_ORDER_ONLY, G)

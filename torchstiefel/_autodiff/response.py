@@ -37,7 +37,7 @@ class Response:
             if self._has_free_scale:
                 self._growth = minimum.polish_with_scale()
             else:
-                minimum.polish()
+                minimum.polish(for_derivatives(minimum.problem))
             self._W, self._is_polished = back(minimum.W), True
         return (self._W * self._growth).reshape(like.shape).to(like.dtype)
 

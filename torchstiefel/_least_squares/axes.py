@@ -1,7 +1,9 @@
 """The statistics along the data's principal axes, as a search over the scale needs them.
 
 A free scale can grow until the weakest direction of the data counts, so that direction must be
-known to be real. One that the data's own rounding could have made is set to zero.
+known to be real. One that the rounding of double precision could have made is set to zero. With k
+or more directions that the rounding of the data or of its statistics could have made, all of W can
+hide in them and fit noise at a huge scale. Those are set to zero too, and the item is flagged.
 """
 
 from typing import NamedTuple
@@ -25,7 +27,7 @@ class Axes(NamedTuple):
     sums: Sums
     basis: Tensor
     graded: Tensor  # where the diagonal has small entries that count
-    lost: Tensor | None  # where a whole column of X is too small beside the rest to be resolved
+    lost: Tensor  # where a direction that was set to zero may be real, and would count
 
 
 def along_axes(sums: Sums, basis: Tensor | None, dtype: torch.dtype, rows: Rows | None) -> Axes:
@@ -44,18 +46,25 @@ def along_axes(sums: Sums, basis: Tensor | None, dtype: torch.dtype, rows: Rows 
     values, parts, eps = diagonal(sums.xx), basis.abs(), epsilon(basis.dtype)
     columns = (parts.square() @ values.abs()).sqrt()
     means = (sums.x.origin.abs().mT * sums.total.sqrt() / sums.x.unit).nan_to_num()
-    noise = (epsilon(working_dtype(dtype)) * (parts.mT @ (columns + means))).square()
-    lost = None
+    reach, weak = (parts.mT @ (columns + means)).square(), _is_weak(values)
+    m, rank = parts.shape[-2:]
+    ours, given = eps**2 * reach, epsilon(working_dtype(dtype)) ** 2 * reach
+    lost = torch.zeros_like(weak[..., :1, :])
     if is_squared:
-        noise = noise + ROUNDING * eps * (parts.mT @ columns).square()
+        hidden = ROUNDING * eps * (parts.mT @ columns).square()
+        is_null = weak & (values <= ours + hidden)
+        is_blurred = weak & (values <= given + hidden)
+        is_known = (hidden <= ours) & is_null | (sums.total <= m)
     else:
         least = rank_tolerance(basis.dtype) ** 2 * values.amax(-2, keepdim=True)
-        noise = noise + least
-        if squares is not None:
+        is_known = is_null = weak & (values <= ours + least)
+        is_blurred = weak & (values <= given + least)
+        if squares is not None:  # a whole column may be too small beside the rest
             is_real = squares > (epsilon(working_dtype(dtype)) * means).square()
-            lost = (is_real & (squares <= squares.shape[-2] * least)).any(-2, keepdim=True)
-    weak = _is_weak(values)
-    kept = ~(weak & (values <= noise)) & has_spread(sums)
+            lost = (is_real & (squares <= m * least)).any(-2, keepdim=True)
+    can_hide = m - rank + is_blurred.sum(-2, keepdim=True) >= sums.xy.shape[-1]
+    lost = lost | can_hide & has_spread(sums) & (is_blurred & ~is_known).any(-2, keepdim=True)
+    kept = ~torch.where(can_hide, is_blurred, is_null) & has_spread(sums)
     graded = (weak & kept).any(-2, keepdim=True)
     return Axes(sums._replace(xx=sums.xx * kept, xy=sums.xy * kept), basis, graded, lost)
 

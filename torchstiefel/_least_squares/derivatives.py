@@ -21,7 +21,7 @@ from torchstiefel._least_squares.reduction import at_scale
 from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Side, bias_of, deviations, total_weight
 from torchstiefel._linalg.algebra import inner, ratio
-from torchstiefel._linalg.sparse import Centred, cross, times
+from torchstiefel._linalg.sparse import cross, times
 from torchstiefel._solvers.options import Options
 
 
@@ -119,23 +119,26 @@ def _evaluated(
         X, Y = x.centre_any(given), y.centre(targets)
         image = times(X, Z)
         residual = image - Y
-        weighted, Y = (part if weights is None else part * weights for part in (residual, Y))
+        weighted = _weighted(residual, weights)
         error = error + inner(weighted, residual)
+        # WᴴAW is Hermitian, so a turn does not feel it, nor does anything feel AW in a closed form.
+        # There any multiple of XW will do. The one that fits Y best keeps the terms small, whether
+        # the fit is close or Y is tiny. A free scale is that multiple already.
+        least = weighted
+        if scale is None:
+            own = _weighted(image.detach(), weights)
+            multiple = ratio(inner(own, Y), inner(own, image)).detach()
+            if not is_closed:  # a close fit's turn and G must share the rounding of its residual
+                multiple = multiple.clamp(0, 1).round()
+            least = _weighted(multiple * image - Y, weights)
+        G = G + cross(X, (least if is_closed else weighted) / divisor) / unit
         if not is_closed:
-            G = G + cross(X, weighted / divisor) / unit
-            turn = turn - cross(image, Y / divisor) / divisor
-            continue
-        # Only the trace of XᴴX counts. The rest would add nothing but its rounding.
-        G = G - cross(X, Y / divisor) / unit
-        if scale is not None:
-            G = G + W * (_square(X, W, unit, weights) / W.shape[-2])
+            turn = turn + cross(image, least / divisor) / divisor
     return error, G, None if is_closed else turn
 
 
-def _square(X: Tensor | Centred, W: Tensor, unit: Tensor, weights: Tensor | None) -> Tensor:
-    """‖X/unit‖². That of a sparse X is had from its product with the rows of W."""
-    X = (X if isinstance(X, Tensor) else times(X, W.detach())) / unit
-    return inner(X if weights is None else X * weights, X)
+def _weighted(X: Tensor, weights: Tensor | None) -> Tensor:
+    return X if weights is None else X * weights
 
 
 def _point(

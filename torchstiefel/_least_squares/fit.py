@@ -87,7 +87,9 @@ def fit_sums(sums: Sums, dtype: torch.dtype, family: Family, options: Options) -
         return _in_closed_form(case, sums)
     fit = _with_scale(case, sums) if family.scale else _attempt(case, sums)
     doubtful = _doubts(case, fit._replace(sums=sums), is_final=True)  # before any was set to zero
-    return fit._replace(doubtful=doubtful)
+    if doubtful is not None and fit.doubtful is not None:
+        doubtful = doubtful | fit.doubtful
+    return fit if doubtful is None else fit._replace(doubtful=doubtful)
 
 
 def fit_rows(rows: Rows, family: Family, options: Options) -> Fit:
@@ -227,7 +229,7 @@ def _with_scale(
     solution = solve(problem, options, search_with_scale)
     scale = solution.value if solution.scale is None else solution.scale  # the batch may be empty
     fit = _finished(case, sums, at_scale(problem, scale), solution._replace(scale=scale))
-    return fit if lost is None else fit._replace(doubtful=problem.flat(lost))
+    return fit._replace(doubtful=problem.flat(lost)) if lost is not None and lost.any() else fit
 
 
 def _finished(case: _Case, sums: Sums, problem: Problem, solution: Solution) -> Fit:

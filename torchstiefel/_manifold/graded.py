@@ -47,16 +47,20 @@ def row_sizes(problem: ScaledProblem) -> Tensor:
     return problem.operator.diagonal(problem.B).abs() * problem.gain
 
 
+def row_weights(sizes: Tensor, count: int, multiplier: Tensor) -> Tensor:
+    """About 1 for the `count` smallest rows and any as small as Λ, and less for the others."""
+    low = sizes.kthvalue(count, dim=1, keepdim=True).values + norm(multiplier)
+    low = low + LEAST_ROW_WEIGHT * sizes.amax(1, keepdim=True)
+    return (low / (low + sizes)).nan_to_num(1.0)
+
+
 def weighted_split(problem: ScaledProblem, W: Tensor) -> WeightedSplit:
     """Only an A that is written out gets weights."""
     G = problem.times(W) - problem.B
     R, multiplier, _ = split(W, G)
     if problem.operator.entries is None:
         return WeightedSplit(multiplier, norm(R), problem.rounding_scale(W, multiplier))
-    sizes = row_sizes(problem)
-    low = sizes.kthvalue(W.shape[-1], dim=1, keepdim=True).values + norm(multiplier)
-    low = low + LEAST_ROW_WEIGHT * sizes.amax(1, keepdim=True)
-    weights = (low / (low + sizes)).nan_to_num(1.0)
+    weights = row_weights(row_sizes(problem), W.shape[-1], multiplier)
     root = whitener(W.mH @ (weights * W))
     multiplier = hermitian(root @ (root.mH @ (W.mH @ (weights * G))))
     stack = problem.operator.entries
@@ -94,13 +98,15 @@ def is_at_rounding(problem: ScaledProblem, W: Tensor, given: Tensor | float = 0.
     return is_near & (norm(overlap - overlap.mH) <= turn * problem.b_norm)
 
 
-def hides_rows(problem: ScaledProblem, W: Tensor) -> Tensor:
+def hides_rows(problem: ScaledProblem, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
     """Whether the rounding of Λ far exceeds that of its top eigenvalue and of several of A's rows.
 
     Then a curvature that is flat to us need not be flat to the input, as where A has one hugely
-    negative eigenvalue beside small ones.
+    negative eigenvalue beside small ones. So it is with the rounding of the whole residual, where W
+    must lie in the huge rows of a graded A, unless Newton's method has shown that W `is_isolated`.
     """
-    multiplier, sizes = weighted_split(problem, W).multiplier, row_sizes(problem)
+    (multiplier, _, terms), sizes = weighted_split(problem, W), row_sizes(problem)
     top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
-    is_hidden = real_rows(problem) & (_HIDING_RATIO * (sizes + top) < norm(multiplier))
+    level = torch.where(is_graded(problem) > is_isolated, terms, norm(multiplier))
+    is_hidden = real_rows(problem) & (_HIDING_RATIO * (sizes + top) < level)
     return (is_hidden.sum(1, keepdim=True) > 1) & (W.shape[1] > W.shape[2])  # or A plays no part

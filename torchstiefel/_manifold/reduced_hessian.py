@@ -35,7 +35,6 @@ from torchstiefel._linalg.algebra import (
     largest_entry,
     norm,
     power_of_two,
-    ratio,
 )
 from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_gradients
 from torchstiefel._linalg.polar_derivative import rank_tolerance
@@ -57,6 +56,9 @@ CONFIRMATION = 1e3
 STRONG_TURN = 0.1
 # Up to this size beside the curvatures, what is off M's diagonal only slows Newton's method.
 MOST_MIXING = 0.25
+# Rows that are tiny in both A and B can turn into each other at a curvature as tiny, which neither
+# block of the Hessian shows. Below this share of the terms, a row tightens solves in proportion.
+WEAK_ROW = 1e-2
 # With up to this many rows for each column, the products of a solve repay inverting the factor.
 ROWS_TO_INVERT = 16
 
@@ -150,14 +152,16 @@ class ReducedHessian:
         omega = self._turn(torch.baddbmm(Y, self._F.mH, K, alpha=-1))
         return torch.cat([K, self.V @ omega], dim=1) @ self.V.mH
 
-    def bend(self, K: Tensor, rhs: Tensor) -> Tensor:
-        """The share of the least curvature by which the second order of a step K may change Λ.
-
-        The return to the manifold moves W by ‖K‖² along its own columns, however stiff their rows.
-        """
+    def softest(self, K: Tensor, rhs: Tensor) -> Tensor:
+        """The least curvature of which the rows, any factor or the solution K have given a sign."""
         square = inner(K, K)
-        softest = torch.minimum(ratio(inner(K, rhs), square).abs(), self._least_pivot)
-        return ratio(square * self.terms, softest)
+        met = torch.where(square > 0, inner(K, rhs).abs() / square, torch.inf)
+        return met.minimum(self._least_pivot).minimum(self._weakness * self.terms)
+
+    def closeness(self) -> Tensor:
+        """The caller's ‖Λ‖ beside the terms. In a close fit it is as small as the residuals."""
+        shift = self.problem.shift / self.problem.scale
+        return norm(self.multiplier + shift * identity(self.W.shape[-1], self.W)) / self.terms
 
     def at_top(self) -> tuple[ReducedHessian, Tensor]:
         """P(A − μI)P for μ = λmax(Λ), in place of the Schur complement, and F to solve for."""
@@ -191,6 +195,15 @@ class ReducedHessian:
         inverse, is_definite, balance = self._factor
         K, converged, blocked = self._solve(rhs * is_definite, tol * balance, inverse, PLAIN_STEPS)
         return LinearSolve(K, converged & is_definite, blocked | ~is_definite)
+
+    @cached_property
+    def _weakness(self) -> Tensor:
+        """1, or less for a written A with a weak row. Rows of zeros are flat, and not weak."""
+        if self.problem.operator.entries is None:
+            return torch.ones_like(self.terms)
+        rows = (self.problem.column_norms + column_norms(self.problem.B.mT).mT) / self.terms
+        rows = rows.masked_fill(rows <= epsilon(rows.dtype), 1)
+        return (rows.amin(1, keepdim=True) / WEAK_ROW).clamp(max=1)
 
     @cached_property
     def _top(self) -> Tensor:
@@ -256,7 +269,7 @@ class ReducedHessian:
             R = self._project(R)
             return R, self._project(inverse(R))
 
-        tol = tol + epsilon(rhs.dtype)
+        tol = tol * self._weakness + epsilon(rhs.dtype)
         K, converged, blocked = conjugate_gradients(
             self._schur, precondition, rhs, tol, steps, self._flat, grace=grace
         )

@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstiefel._backends.interface import IRREGULAR, PROVEN
+from torchstiefel._backends.interface import IRREGULAR, PROVEN, Polishing
+from torchstiefel._inputs.shapes import name_item
 from torchstiefel._inputs.warn import warn
 from torchstiefel._linalg.algebra import diagonal, indices, inner, largest_entry, norm, pieces
 from torchstiefel._linalg.precision import epsilon
@@ -23,8 +24,8 @@ from torchstiefel._solvers.newton import (
     NEWTON_MARGIN,
     Newton,
     for_derivatives,
-    for_verifying,
     moved,
+    to_rounding,
 )
 
 # Newton's method in a free scale starts within `tol` of its end, so it needs one step or two.
@@ -43,9 +44,8 @@ class Minimum:
         if (is_void := norm(self.W) == 0).any():  # a traced call has zeros for its invalid items
             self.W = self.W + is_void * torch.eye(*W.shape[1:], dtype=W.dtype, device=W.device)
 
-    def polish(self, tests: bool = False) -> Tensor:
-        """Move W to the minimum. With `tests`, gives whether that is proven to be global."""
-        plan = for_verifying(self.problem, tests) if tests else for_derivatives(self.problem)
+    def polish(self, plan: Polishing) -> Tensor:
+        """Move W to the minimum. If the plan has tests, gives whether that is proven global."""
         given, found = self.W, self._newton.polish(self.W, plan)
         W, is_proven = found.W, found.outcome == PROVEN
         for index in self._pieces(found.outcome == IRREGULAR):
@@ -56,7 +56,7 @@ class Minimum:
                 later = irregular.polished(next(self._models(index)), start, is_graded)
                 start = torch.where(is_done, start, later)
             W[index] = start
-            if tests:
+            if plan.tests:
                 is_proven[index] = is_proven_at(part, start)
         is_near = norm(W - given) <= SAME_BASIN * W.shape[-1] ** 0.5
         self.W = W if is_near.all() else torch.where(is_near, W, retract(given))
@@ -66,7 +66,7 @@ class Minimum:
         """The same for the multiples tW, as in _manifold/cone.py. B becomes B/t. Gives t."""
         growth = torch.ones_like(norm(self.W))
         for _ in range(_SCALE_STEPS):
-            self.polish()
+            self.polish(for_derivatives(self.problem))
             D, slope, compliance = self._along_scale()
             step = -slope * compliance
             length = step.abs() * norm(D)
@@ -76,7 +76,7 @@ class Minimum:
             self._newton = Newton(self.problem)
             if not (length[step != 0] > NEWTON_MARGIN * self.problem.accuracy).any():
                 break
-        self.polish()
+        self.polish(to_rounding(self.problem))
         return growth
 
     def solve(self, g: Tensor, has_free_scale: bool = False) -> Tensor:
@@ -86,10 +86,11 @@ class Minimum:
         part and rounding. Where the Hessian is irregular, Z alone is used, and K is the whole.
         """
         v, failures = self._solve(g)
-        if failures:
+        if failures.any():
             warn(
-                f"the derivatives of {failures} of the problems did not converge: W is a saddle, "
-                "or rounding hides its curvature. Allow restarts, or rescale the data",
+                f"the derivatives of the problem{name_item(failures, self.problem.batch)} did not "
+                "converge: W is a saddle, or rounding hides its curvature. Allow restarts, or "
+                "rescale the data",
                 ConvergenceWarning,
             )
         if has_free_scale:
@@ -97,37 +98,42 @@ class Minimum:
             v[:, :m] += inner(D, g[:, :m].to(D.dtype)) * compliance * D
         return v
 
-    def _solve(self, g: Tensor) -> tuple[Tensor, int]:
-        """On the tangent space alone. Also gives the number of items whose solve has failed."""
-        m, g, failures = self.W.shape[1], g.to(self.W.dtype), 0
+    def _solve(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """On the tangent space alone. Also gives flags for the items whose solve has failed."""
+        m, g = self.W.shape[1], g.to(self.W.dtype)
         v, left = self._newton.solve(self.W, g)
         if left.any():
             size = largest_entry(g)
             v = torch.where(left.view_as(size), 0 * size, v)  # NaN stays NaN
             left = left & ((size > 0) & size.isfinite()).view(-1)
         for index in self._pieces(left):
-            W, is_solved = self._at_rounding(index), torch.zeros_like(left[index, None, None])
-            for part in self._models(index):
-                found, converged = irregular.pseudo_inverse(part, W, g[index, :m], self.problem)
-                v[index, :m] = torch.where(is_solved, v[index, :m], found)
+            part, W = self._newton.scaled.take(index), self._at_rounding(index)
+            is_regular = torch.zeros_like(left[index, None, None])
+            if self.problem.blur:
+                # A curvature that the input's rounding could have made is taken as given if A is
+                # graded, whose rounding stays in its rows, or if the pseudo-inverse fails.
+                as_given = Newton(replace(self.problem.take(index), rounding=0.0))
+                v[index], is_left = as_given.solve(W, g[index])
+                is_regular = ~is_left.view_as(is_regular)
+                v[index] = torch.where(is_regular, v[index], 0.0)
+            is_solved = is_regular & graded.is_graded(part)
+            for model in () if is_solved.all() else self._models(index):
+                found, converged = irregular.pseudo_inverse(model, W, g[index, :m], self.problem)
+                found = torch.cat([found, torch.zeros_like(g[index, m:])], dim=1)
+                v[index] = torch.where(is_solved | is_regular & ~converged, v[index], found)
                 if (is_solved := is_solved | converged).all():
                     break
-            if not is_solved.all():
-                # A W that is not stationary has not converged, as its status has said.
-                is_stationary = graded.is_at_rounding(part, W, self.problem.rounding)
-                failures += int((~is_solved & is_stationary).sum())
-        return v, failures
+            # A W that is far from stationary, as after a few fixed steps, has no promise to keep.
+            is_near = graded.is_at_rounding(part, W, self.problem.accuracy)
+            left[index] = (~is_solved & ~is_regular & is_near).view(-1)
+        return v, left
 
     def _at_rounding(self, index: Tensor) -> Tensor:
         """These items of W, as exact as can be: a residual hides any curvature that is below it."""
-        W, problem = self.W[index], self.problem
-        if (
-            problem.A.entries is None
-            or graded.is_at_rounding(self._newton.scaled.take(index), W).all()
-        ):
+        W, problem, part = self.W[index], self.problem, self._newton.scaled.take(index)
+        if problem.A.entries is None or graded.is_at_rounding(part, W).all():
             return W
-        plan = for_verifying(problem, tests=True)._replace(tests=False)
-        found = Newton(problem.take(index)).polish(W, plan)
+        found = Newton(problem.take(index)).polish(W, to_rounding(problem))
         return torch.where((found.outcome != IRREGULAR)[:, None, None], found.W, W)
 
     def _along_scale(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -63,6 +63,11 @@ def for_verifying(problem: Problem, tests: bool) -> Polishing:
     return Polishing(problem.accuracy, goal, forcing, tests)
 
 
+def to_rounding(problem: Problem) -> Polishing:
+    """For a W whose residual must not hide any curvature."""
+    return for_verifying(problem, tests=True)._replace(tests=False)
+
+
 class Newton:
     """For a problem without a basis or a constraint. It keeps the preconditioners that it makes."""
 
@@ -120,7 +125,7 @@ class Newton:
         if not can_factorise(problem):  # where steps are dear, further rounds are the cheaper way
             forcing = max(forcing, math.sqrt(goal))
         length = torch.full_like(problem.b_norm, 2 * LONGEST_NEWTON_STEP)
-        effect, running, is_regular = length, length > 0, length > 0
+        effect, softest, running, is_regular = length, length * torch.inf, length > 0, length > 0
         for _ in range(NEWTON_STEPS):
             hessian = self._hessian(index, W, accuracy)
             Z, Y = hessian.right_hand_side(None)
@@ -131,11 +136,16 @@ class Newton:
             step = moved(W, hessian.completed(K, Y))
             is_solved = is_solved & hessian.has_regular_turns
             before, length = length, torch.where(running, norm(step), length)
-            effect = torch.where(running, torch.maximum(length, hessian.bend(K, rhs)), effect)
+            # The return to the manifold moves W by ‖K‖² along its own columns, however stiff their
+            # rows. That changes Λ, and must be small beside any curvature that has been met.
+            softest = softest.minimum(hessian.softest(K, rhs))
+            bend = ratio(inner(K, K) * hessian.terms, softest)
+            effect = torch.where(running, torch.maximum(length, bend), effect)
             is_regular = is_regular & (is_solved | ~running)
             running = running & is_solved & (length < before / 2)
             W = torch.where(running, retract(W - step.masked_fill_(~running, 0)), W)
-            running = running & (effect > goal)
+            # Derivatives need AW − B too, beside which the error that a solve leaves must be small.
+            running &= (effect > goal) | (forcing * length > goal * hessian.closeness())
             if not running.any():
                 break
         is_regular = (is_regular & (effect <= NEWTON_MARGIN * accuracy)).view(-1)

@@ -59,9 +59,10 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     # excuse any error in the small ones.
     given = _INPUT_ERRORS * problem.rounding * (~is_graded).to(scaled.b_norm)[:, None, None]
 
-    def is_sound(index: Tensor, W: Tensor) -> Tensor:
+    def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
         some, W = scaled.take(index), W.to(scaled.B.dtype)
-        return (graded.is_at_rounding(some, W, given[index]) & ~graded.hides_rows(some, W)).view(-1)
+        is_hidden = graded.hides_rows(some, W, is_isolated)
+        return (graded.is_at_rounding(some, W, given[index]) & ~is_hidden).view(-1)
 
     # An exact W that is left has failed the test for optimality, which calls for restarts.
     is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
@@ -73,10 +74,10 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     for flags, prepared, tol in depths:
         if len(again := indices(flags)):
             items, deeper = left[again], replace(options, tol=tol, alpha=None)
-            deep, is_exact[items] = _search_again(
+            deep, is_exact[items], is_isolated = _search_again(
                 prepared(part.take(again)), deeper, solution.take(items), is_graded[again]
             )
-            is_kept[again] = is_sound(again, deep.W)
+            is_kept[again] = is_sound(again, deep.W, is_isolated[:, None, None])
             solution = solution.continued(items, deep)
 
     status = solution.status[left]
@@ -96,8 +97,8 @@ def _widened(problem: Problem) -> Problem:
 
 def _search_again(
     problem: Problem, options: Options, start: Solution, is_graded: Tensor
-) -> tuple[Solution, Tensor]:
-    """The last two remedies. Also gives flags for the items that they have made exact."""
+) -> tuple[Solution, Tensor, Tensor]:
+    """The last two remedies. Also gives flags for the items that each of them has settled."""
     problem = replace(problem, init=start.W.to(torch.promote_types(start.W.dtype, problem.B.dtype)))
     if problem.graded is None and is_graded.any():
         problem = replace(problem, graded=is_graded)
@@ -105,11 +106,13 @@ def _search_again(
     resumed = Resumed(start.iterations, start.doubt == UNVERIFIED)
     deep = search(problem, options, resumed)
     left, is_exact = _polish(problem, options, deep)
+    is_isolated = torch.zeros_like(is_exact)
     if len(left := left[~is_exact[left]]) and problem.A.entries is not None:
         plan = for_verifying(problem, tests=False)._replace(accuracy=_LAST_RESORT)
-        _adopt(deep, left, Newton(problem.take(left)).polish(deep.W[left], plan))
+        found = Newton(problem.take(left)).polish(deep.W[left], plan)
+        is_isolated[_adopt(deep, left, found)] = True
     is_exact |= (deep.doubt == VERIFIED) & (deep.status == Status.CONVERGED)
-    return deep._replace(iterations=deep.iterations - start.iterations), is_exact
+    return deep._replace(iterations=deep.iterations - start.iterations), is_exact, is_isolated
 
 
 def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Tensor, Tensor]:

@@ -38,6 +38,7 @@ class Newton : Scaled<InMemory<Layout>> {
   Mask needs_factor;
   Vec terms, flat;  // the size of the Hessian's terms, and the least curvature that is regular
   Vec softest, stiffest;   // the extreme curvatures that have been met
+  Vec weakness;            // as in the Python class ReducedHessian
   Vec error, solve_error;  // of a polished W whose steps have stalled, and of the last solve
   Vec balance;  // how much less the preconditioner's norm may weigh one direction than another
 
@@ -74,10 +75,12 @@ class Newton : Scaled<InMemory<Layout>> {
   Mask polish(const Job &job, const Items<L> &items, Mask running) {
     Mask is_regular = running;
     Vec length = L::splat(2 * LONGEST_NEWTON_STEP), effect = length, distance{};
+    Vec least = L::splat(INFINITY);
     for (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
       const Mask is_definite = linearise(job, false);
-      const Mask is_solved = solve(job.forcing * balance + EPSILON, running & is_definite);
-      const Vec before = length, bent = inner(K, K) * terms / softest;
+      const Mask is_solved = solve(job.forcing, running & is_definite);
+      least = smaller(least, smaller(softest, weakness * terms));
+      const Vec before = length, bent = inner(K, K) * terms / least;
       subtract_product(K, K, point, omega);
       length = choose(running, norm(K), length);
       effect = choose(running, larger(length, bent), effect);
@@ -89,7 +92,9 @@ class Newton : Scaled<InMemory<Layout>> {
       assign(W, running, D);
       this->reload_a(job, items);
       this->refresh(running);
-      running &= effect > job.goal;
+      assign(small, multiplier);
+      add_identity(small, this->shift / this->unit);
+      running &= (effect > job.goal) | (job.forcing * length * terms > job.goal * norm(small));
     }
     error = choose(length > job.goal, length, Vec{});
     solve_error = job.forcing * smaller(length, L::splat(job.goal));
@@ -113,8 +118,7 @@ class Newton : Scaled<InMemory<Layout>> {
       multiply(small, skew, V);
       overlap(turn, V, small);
     }
-    const Vec tolerance = ADJOINT_ACCURACY * job.accuracy * balance;
-    is_regular = solve(tolerance + EPSILON, is_regular);
+    is_regular = solve(ADJOINT_ACCURACY * job.accuracy, is_regular);
 
     transpose(small, V);
     multiply(D, K, small);
@@ -161,6 +165,7 @@ class Newton : Scaled<InMemory<Layout>> {
     row_squares(lengths, W);
     overlap(small, W, B);
     terms = inner(lengths, diagonal) + norm(multiplier) + norm(small) + EPSILON * EPSILON;
+    find_weakness();
     scale(small, 1 / power_of_two<L>(largest(small), 4 * Limits<double>::tiny));
     clear(V);
     add_identity(V, L::splat(1));
@@ -204,6 +209,17 @@ class Newton : Scaled<InMemory<Layout>> {
     }
     softest = least, stiffest = most, balance = root(least / most);
     return is_regular;
+  }
+
+  void find_weakness() {
+    Vec most = L::splat(1);
+    EACH_CELL(lengths) {
+      Vec square{};
+      for (int j = 0; j < W.columns; ++j) square += B.column(j)[i] * B.column(j)[i];
+      const Vec row = root(this->column_squares[i]) + root(square);
+      most = choose(row > EPSILON * terms, larger(most, WEAK_ROW * terms / row), most);
+    }
+    weakness = 1 / L::peak(most);
   }
 
   // Replaces the matrix in A's place by minus its inverse, by Gauss-Jordan elimination of k columns
@@ -291,7 +307,8 @@ class Newton : Scaled<InMemory<Layout>> {
 
   // Sets K, and `omega` to −Ω, for the right-hand side in R and `turn`. Gives the items solved.
   // The preconditioner's product with a direction follows from the recurrence, in SD.
-  Mask solve(Vec tolerance, Mask is_regular) {
+  Mask solve(Real forcing, Mask is_regular) {
+    const Vec tolerance = forcing * balance * weakness + EPSILON;
     const Mask was_regular = is_regular;
     is_regular &= is_precise(was_regular);
     assign(omega, turn);

@@ -24,7 +24,7 @@ constexpr double LONGEST_NEWTON_STEP = 0.3, ADJOINT_ACCURACY = 1e-2;
 constexpr int PLAIN_STEPS = 200, NEWTON_STEPS = 8, IRREGULAR = 0, REGULAR = 1, PROVEN = 2;
 constexpr int VERIFIED = 0, UNVERIFIED = 1, UNDECIDED = 2, GRID_POINTS = 12;
 constexpr int ROWS_TO_INVERT = 16;
-constexpr double SAME_BASIN = 1e-2, STRONG_TURN = 0.1, MOST_MIXING = 0.25;
+constexpr double SAME_BASIN = 1e-2, STRONG_TURN = 0.1, MOST_MIXING = 0.25, WEAK_ROW = 1e-2;
 constexpr double GRID_RATIO = 0.125, GAP_ERRORS = 32;
 constexpr double WEAK = 1e-6, DOUBT = 1e-6, RESIDUE = 1e-24, DOUBLE_RANK_ERRORS = 64;
 
