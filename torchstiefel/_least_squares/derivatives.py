@@ -98,7 +98,7 @@ def _following_the_means(rows: Rows, *sides: Side) -> list[Side]:
         total = total + shares.sum(-2, keepdim=True)
         for i, (side, part) in enumerate(zip(sides, (X, Y), strict=True)):
             if weights is None and isinstance(part, Tensor):  # only weights see the deviations
-                moments[i] = moments[i] + zero_valued(part).sum(-2, keepdim=True)
+                moments[i] = moments[i] + zero_valued(part.mean(-2, keepdim=True)) * len(shares)
             else:
                 moments[i] = moments[i] + cross(side.centre_any(part), shares.to(Y.dtype)).mH
     total = torch.where(total > 0, total, 1.0)
@@ -125,8 +125,10 @@ def _evaluated(
         # There any multiple of XW will do. The one that fits Y best keeps the terms small, whether
         # the fit is close or Y is tiny. A free scale is that multiple already.
         least = weighted
-        if scale is None:
-            own = _weighted(image.detach(), weights)
+        if scale is None and weights is None:  # only a weight's gradient needs that
+            least = -Y
+        elif scale is None:
+            own = image.detach() * weights
             multiple = ratio(inner(own, Y), inner(own, image)).detach()
             if not is_closed:  # a close fit's turn and G must share the rounding of its residual
                 multiple = multiple.clamp(0, 1).round()

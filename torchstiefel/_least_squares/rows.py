@@ -108,7 +108,8 @@ class Rows:
         widest = max(math.prod(part.shape[:-2]) * part.shape[-1] for part in parts)
         # Fewer rows than columns would make merging the chunks cost more than reading them.
         size = max(n if whole else _CHUNK_ENTRIES // max(widest, 1), m, _CHUNK_ROWS)
-        blocks = (part.split(size, dim=-2) for part in parts)
+        is_whole = n <= size and isinstance(self.X, Tensor)  # the backward of a split is a copy
+        blocks = ([part] if is_whole else part.split(size, dim=-2) for part in parts)
         for X, Y, *weights in zip(*blocks, strict=True):
             X, Y, w = replace(self, X=X, Y=Y, weights=weights[0] if weights else None).whole()
             assert isinstance(X, Tensor)

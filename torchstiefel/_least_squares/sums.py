@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstiefel._inputs.finite import zero_non_finite
+from torchstiefel._inputs.tracking import is_tracked, under_torch_func
 from torchstiefel._least_squares.rows import Chunk, Rows
 from torchstiefel._linalg.algebra import (
     diagonal,
@@ -41,7 +42,9 @@ class Side(NamedTuple):
     unit: Tensor  # a power of two that keeps products of deviations in range
 
     def centre(self, rows: Tensor) -> Tensor:
-        return (rows - self.origin) - self.offset
+        rows = rows - self.origin
+        is_plain = not (is_tracked(self.offset) or under_torch_func())
+        return rows.sub_(self.offset) if is_plain else rows - self.offset
 
     def scaled(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         """The rows as the sums took them in, with 0 for what is not finite."""

@@ -29,13 +29,11 @@ struct Items {
         X.set(i, j, L::splat(single ? ((const float *)array)[at] : ((const double *)array)[at]));
   }
   void load_symmetric(const Matrix<L> &S, const void *array, const int64_t *index) const {
-    load(S, array, index);
-    for (int j = 0; j < S.columns; ++j)
-      for (int i = 0; i < j; ++i) {
-        const Vec mean = Real(0.5) * S(i, j) + Real(0.5) * S(j, i);
-        S.set(i, j, mean);
-        S.set(j, i, mean);
-      }
+    for (int lane = 0; lane < L::problems; ++lane) {
+      const int64_t first = (index ? index[task(lane)] : task(lane)) * S.rows * S.rows;
+      if (single) copy_symmetric(S, lane, (const float *)array + first);
+      else copy_symmetric(S, lane, (const double *)array + first);
+    }
   }
   void store(const Matrix<L> &X, void *array, Mask where = !Mask{}) const {
     for (int lane = 0; lane < filled; ++lane)
@@ -58,6 +56,15 @@ struct Items {
   }
 
  private:
+  template <class Outside>
+  static void copy_symmetric(const Matrix<L> &S, int lane, const Outside *outside) {
+    const long m = S.rows, stride = S.height * L::width;
+    Real *__restrict inside = (Real *)S.data + lane;
+    for (long j = 0; j < m; ++j)
+      for (long i = 0; i <= j; ++i)
+        inside[j * stride + i * L::problems] = inside[i * stride + j * L::problems] =
+            Real(0.5) * Real(outside[j * m + i]) + Real(0.5) * Real(outside[i * m + j]);
+  }
   template <bool inward>
   void copy(const Matrix<L> &X, int lane, const void *array, int64_t item) const {
     const int64_t first = item * X.rows * X.columns;
