@@ -85,12 +85,18 @@ def refreshed(H: Tensor, first: Tensor) -> Tensor:
     return hermitian(H)
 
 
-def next_basis(wanted: Tensor) -> Tensor:
-    """The coordinates of the next X and P in [X, P, Z], given ones that span the next X."""
+def next_basis(wanted: Tensor, H: Tensor, spare: int = 0) -> Tensor:
+    """The coordinates of the next X and P in [X, P, Z], given ones that span the next X.
+
+    Up to `spare` more columns hold the lowest Ritz vectors of what would be dropped.
+    """
     width = wanted.shape[-1]
     Q = factorisations.qr(wanted, mode="complete").Q
-    rest = Q[..., width:]
-    return torch.cat([Q[..., :width], rest @ factorisations.qr(rest[:, :width].mH).Q], dim=-1)
+    rest = Q[..., width:] @ factorisations.qr(Q[:, :width, width:].mH, mode="complete").Q
+    P, rest = rest[..., :width], rest[..., width:]
+    if rest.shape[-1] > spare > 0:
+        rest = rest @ factorisations.eigh(rest.mH @ H @ rest).eigenvectors
+    return torch.cat([Q[..., :width], P, rest[..., :spare]], dim=-1)
 
 
 def recombine(V: Tensor, Y: Tensor, out: Tensor) -> None:

@@ -109,4 +109,6 @@ def hides_rows(problem: ScaledProblem, W: Tensor, is_isolated: Tensor | bool = F
     top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
     level = torch.where(is_graded(problem) > is_isolated, terms, norm(multiplier))
     is_hidden = real_rows(problem) & (_HIDING_RATIO * (sizes + top) < level)
+    # Rows far below a typical one count as null where nothing is huge, as a graph's outliers do.
+    is_hidden &= norm(multiplier) + problem.b_norm > sizes.median(1, keepdim=True).values
     return (is_hidden.sum(1, keepdim=True) > 1) & (W.shape[1] > W.shape[2])  # or A plays no part

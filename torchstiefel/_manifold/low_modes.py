@@ -65,7 +65,7 @@ def low_modes(problem: ScaledProblem, product: Product, W: Tensor, top: Tensor) 
     while True:
         basis = subspace.append(V, H.shape[-1], new)
         H = subspace.bordered(H, basis.mH @ product(basis[..., -width:]))
-        Y = subspace.next_basis(factorisations.eigh(H).eigenvectors[..., :width])
+        Y = subspace.next_basis(factorisations.eigh(H).eigenvectors[..., :width], H)
         X, kept = V[..., :width], V[..., : Y.shape[-1]]
         subspace.recombine(basis, Y, kept)
         image = product(X)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchstiefel._inputs.arrays import as_tensors
 from torchstiefel._inputs.finite import non_finite
+from torchstiefel._linalg import costs
 from torchstiefel._linalg.algebra import inner, largest_entry, norm, power_of_two
 from torchstiefel._linalg.complement import Complement
 from torchstiefel._linalg.diagonal import bound_from_diagonal, estimated_diagonal
@@ -19,6 +20,7 @@ from torchstiefel._linalg.precision import epsilon, widest_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random, pseudo_random_like
 from torchstiefel._linalg.stack import Stack
 from torchstiefel._operators.chebyshev import Chebyshev
+from torchstiefel._operators.factors import Factors, Rented
 from torchstiefel._operators.inverse import Inverse
 
 Product = Callable[[Tensor], Tensor]
@@ -109,6 +111,10 @@ class Operator(ABC):
             return out.copy_(self @ X)
         return torch.add(self @ X, addend, alpha=weight, out=out)
 
+    def product_cost(self, m: int, columns: int) -> float:
+        """As in _linalg/costs.py, for one item. By default it is taken for that of a dense A."""
+        return costs.product(m, m, columns)
+
     def rescaled(self, own: Tensor, rows: Tensor) -> Operator | None:
         """diag(own) + diag(rows)·A, if making it costs only a few products and saves passes."""
         return None
@@ -181,7 +187,13 @@ class Operator(ABC):
 
     def inverse(self, like: Tensor, low_precision: Operator | None = None) -> Inverse:
         """A preconditioner for a normalised A, with `like` as B. It may use a copy made before."""
-        return Chebyshev(self, low_precision or self.in_low_precision(), self.diagonal_bound(like))
+        low = low_precision or self.in_low_precision()
+        polynomial, factors = Chebyshev(self, low, self.diagonal_bound(like)), self.factors(like)
+        return polynomial if factors is None else Rented(polynomial, factors)
+
+    def factors(self, like: Tensor) -> Factors | None:
+        """Exact ones, if all items share a normalised A that is not too large for those."""
+        return None
 
     def diagonal(self, like: Tensor) -> Tensor:
         """The diagonal as a column, or an estimate of it."""

@@ -2,34 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from torchstiefel._linalg import factorisations
-from torchstiefel._linalg.algebra import diagonal, hermitian, pieces
+from torchstiefel._linalg import costs
+from torchstiefel._linalg.algebra import hermitian, pieces
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.sparse import Centred, column_squares, cross, times
 from torchstiefel._linalg.stack import Stack
 from torchstiefel._operators.base import Operator, Product, Spectrum
 from torchstiefel._operators.dense import Dense
-from torchstiefel._operators.inverse import Inverse
+from torchstiefel._operators.factors import LARGEST_FACTOR, Factors, Solver, cholesky_solver
 
-# The most rows of a matrix that is factorised. It then takes 300 MB.
-_LARGEST_FACTOR = 6144
-# A thin product does about this many columns' worth of arithmetic in the time that a factorisation
-# does one. It is limited by memory, and has 8 columns or so.
-_THIN_SLOWNESS = 64
-# About the calls of a preconditioner that are still to come at any time.
-_CALLS_AHEAD = 10
-# −σ is rounded to a power of this, so that factors can be reused. The error is a factor of 2.
-_SHIFT_RATIO = 4
 # The least −σ in rounding errors of the trace. Woodbury's formula cancels all but that many digits.
 _LEAST_SHIFT = 1e5
-# Factors are forgotten, oldest first, once they hold this many entries.
-_KEPT_ENTRIES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +65,38 @@ class Gram(Operator):
     def diagonal(self, like: Tensor) -> Tensor:
         return column_squares(self.X, self.scale.square())[None]
 
-    def inverse(self, like: Tensor, low_precision: Operator | None = None) -> Inverse:
-        polynomial = super().inverse(like, low_precision)
-        if min(self.X.shape) > _LARGEST_FACTOR:
-            return polynomial
-        return _Rented(polynomial, _Factors(self, like[:1, :0]))
+    def product_cost(self, m: int, columns: int) -> float:
+        if isinstance(self.X, Tensor):
+            return 2 * costs.product(*self.X.shape, columns)
+        return 2 * costs.sparse_product(self.X.numel(), columns)
+
+    def factors(self, like: Tensor) -> Factors | None:
+        """From the smaller of DᴴD and DDᴴ."""
+        size, columns = min(self.X.shape), like.shape[-1]
+        if size > LARGEST_FACTOR:
+            return None
+        unit, like = self.product_cost(0, columns), like[:1, :0]
+        forming = self.product_cost(0, size) / (4 if isinstance(self.X, Tensor) else 1)
+        small = cache(partial(self._smaller, like))
+
+        def factorise(shift: float) -> Solver | None:
+            found = cholesky_solver(small(), shift)
+            if found is None or size == self.X.shape[1]:
+                return found
+            return lambda R: (self.cross(found[0](self.times(R))) - R) / shift, found[1]
+
+        least = _LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).sum())
+        least = max(least, torch.finfo(like.dtype).tiny ** 0.5)
+        return Factors(factorise, lambda n: (forming + n * costs.cholesky(size)) / unit, 0.0, least)
+
+    def _smaller(self, like: Tensor) -> Tensor:
+        n, m = self.X.shape
+        if isinstance(self.X, Tensor):
+            D = self.X * self.scale
+            return D @ D.mH if n < m else D.mH @ D
+        if n < m:
+            return written_out(lambda R: self.times(self.cross(R)), n, m, like)
+        return written_out(self.__matmul__, m, n, like)
 
 
 def written_out(product: Product, size: int, other: int, like: Tensor) -> Tensor:
@@ -91,77 +107,3 @@ def written_out(product: Product, size: int, other: int, like: Tensor) -> Tensor
         for index in pieces(places, max(size, other))
     ]
     return hermitian(torch.cat(columns, dim=-1))
-
-
-class _Factors:
-    """(A − σI)⁻¹ from Cholesky factors of the smaller of DᴴD and DDᴴ."""
-
-    def __init__(self, A: Gram, like: Tensor) -> None:
-        self._A, self._like, (n, m) = A, like, A.X.shape
-        self._is_wide, size = n < m, min(n, m)
-        self._matrix: Tensor | None = None
-        self._factors: dict[float, Tensor] = {}
-        # Forming the matrix, and half a dozen factors of it, in products with A.
-        self.price = (size + size**3 / max(A.X.numel(), 1)) / _THIN_SLOWNESS
-        self.spent = 0.0
-
-    def solve(self, R: Tensor, shifts: Tensor) -> Tensor:
-        count, m, c = R.shape
-        least = _LEAST_SHIFT * epsilon(R.dtype) * float(diagonal(self._small()).sum())
-        least = max(least, torch.finfo(R.dtype).tiny ** 0.5)
-        powers = ((-shifts).clamp(min=least).log() / math.log(_SHIFT_RATIO)).round()
-        levels = (_SHIFT_RATIO**powers).expand(count, 1, c).flatten()
-        R = R.transpose(0, 1).reshape(m, -1)
-        Z = self._A.times(R) if self._is_wide else R.clone()
-        for level in levels.unique().tolist():
-            L, chosen = self._factor(level), levels == level
-            half = factorisations.solve_triangular(L, Z[:, chosen], upper=False)
-            Z[:, chosen] = factorisations.solve_triangular(L.mH, half, upper=True)
-        if self._is_wide:
-            Z = (R - self._A.cross(Z)) / levels
-        return Z.view(m, count, c).transpose(0, 1)
-
-    def _small(self) -> Tensor:
-        if self._matrix is None:
-            A, (n, m) = self._A, self._A.X.shape
-            if isinstance(A.X, Tensor):
-                D = A.X * A.scale
-                self._matrix = D @ D.mH if self._is_wide else D.mH @ D
-            elif self._is_wide:
-                self._matrix = written_out(lambda R: A.times(A.cross(R)), n, m, self._like)
-            else:
-                self._matrix = written_out(A.__matmul__, m, n, self._like)
-        return self._matrix
-
-    def _factor(self, level: float) -> Tensor:
-        factor = self._factors.pop(level, None)
-        if factor is None:
-            shifted = self._small().clone()
-            shifted.diagonal().add_(level)
-            factor = factorisations.cholesky_ex(shifted).L
-        while self._factors and len(self._factors) * factor.numel() >= _KEPT_ENTRIES:
-            del self._factors[next(iter(self._factors))]
-        self._factors[level] = factor
-        return factor
-
-
-@dataclass(frozen=True, eq=False)
-class _Rented(Inverse):
-    """The polynomial, until it is on course to cost more than exact factors would."""
-
-    polynomial: Inverse
-    factors: _Factors
-
-    def take(self, index: Tensor) -> _Rented:
-        return _Rented(self.polynomial.take(index), self.factors)
-
-    def cost(self, shifts: Tensor, gap: Tensor) -> float:
-        return self.polynomial.cost(shifts, gap)
-
-    def __call__(self, R: Tensor, shifts: Tensor, gap: Tensor) -> Tensor:
-        factors, cost = self.factors, self.cost(shifts, gap)
-        if factors.spent + _CALLS_AHEAD * cost > factors.price:
-            factors.price = 0.0
-            return factors.solve(R, shifts)
-        factors.spent += cost
-        return self.polynomial(R, shifts, gap)

@@ -28,6 +28,10 @@ class Inverse(ABC):
         """How far σ may rise above `shift`, which is below the spectrum, and into it."""
         return torch.zeros_like(gap)
 
+    def blur(self, gap: Tensor) -> Tensor:
+        """The distance within which it cannot tell one σ from another."""
+        return gap
+
     def cost(self, shifts: Tensor, gap: Tensor) -> float:
         """About how many products with A a call is worth."""
         return 1.0

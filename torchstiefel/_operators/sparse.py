@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
@@ -13,12 +13,14 @@ from torchstiefel._inputs.finite import zero_non_finite
 from torchstiefel._inputs.shapes import flatten
 from torchstiefel._inputs.sparse import as_data, coalesced, is_sparse
 from torchstiefel._inputs.tracking import is_tracked
+from torchstiefel._linalg import costs, sparse_lu
 from torchstiefel._linalg.algebra import indices, largest_entry, power_of_two
 from torchstiefel._linalg.devices import has_linear_algebra
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._linalg.sparse import csr, csr_product, quiet_sparse
 from torchstiefel._operators.base import Accepted, Operator, Product, Spectrum, side_by_side
+from torchstiefel._operators.factors import LARGEST_FACTOR, LEAST_SHIFT, Factors, cholesky_solver
 from torchstiefel._operators.matrix_free import MatrixFree
 
 # The rounding errors by which a product with A may differ from one with Aᴴ, in a long row.
@@ -118,6 +120,26 @@ class Sparse(Operator):
         """Gershgorin's: M − A is diagonally dominant."""
         own = self.diagonal(like)
         return own - own.abs() + self._row_sums(self.matrix.values().abs())
+
+    def product_cost(self, m: int, columns: int) -> float:
+        return costs.sparse_product(len(self.matrix.values()), columns)
+
+    def factors(self, like: Tensor) -> Factors | None:
+        """Sparse ones or dense ones, whichever cost less."""
+        m, options = self.matrix.shape[0], []
+        if m <= LARGEST_FACTOR:
+            dense = cache(self.matrix.to_dense)
+            options.append((costs.cholesky(m), lambda shift: cholesky_solver(dense(), shift)))
+        if sparse_lu.is_available():
+            lu = sparse_lu.SparseLU(self.matrix)
+            options.append((lu.cost, lu.solver))
+        if not options:
+            return None
+        cost, factorise = min(options, key=lambda option: option[0])
+        bound, own = self.diagonal_bound(like), self.diagonal(like)
+        price = cost / self.product_cost(m, 2 * like.shape[-1])
+        least = LEAST_SHIFT * epsilon(like.dtype) * max(float(bound.abs().amax()), 1.0)
+        return Factors(factorise, price.__mul__, float((2 * own - bound).amin()), least)
 
     @cached_property
     def _layout(self) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,7 @@ _NEAR_STEPS, _FAR_STEPS = 2, 12
 # Fixed-point steps. They are cheap, and with a small B each gains many digits.
 _JUMPS = 2
 # A kernel stops by a relative residual. This is below any that a step needs.
-_KERNEL_TOL = 1e-13
+_KERNEL_TOL = 1e-15
 
 
 def improved(
@@ -46,6 +46,7 @@ def improved(
             starts = (reflected(W, escape), relaxed_solution(problem, W)) if escape.any() else ()
             for start in starts:
                 W = better(problem, _descend(problem, start, goal, may_jump, _FAR_STEPS), W)
+        W = turned(W, _target(problem, W)) if may_jump else W
     return W.clone()
 
 
@@ -95,11 +96,15 @@ def _self_consistent_step(problem: ScaledProblem, W: Tensor, bias: Tensor) -> Te
     """The lowest eigenvectors of A − BWᴴ − WBᴴ, turned to face B. The objective cannot rise."""
     A, B = problem.operator.entries, problem.B
     assert A is not None
-    # Where B leaves the turn open, a trace of W keeps the columns where they were.
-    target = B + epsilon(W.dtype) * (problem.b_norm + (problem.b_norm == 0)) * W
+    target = _target(problem, W)
     pull = B @ turned(W, target).mH
     vectors = eigenvectors_near(A.matrices - pull - pull.mH, W, bias)
     return turned(vectors[..., : W.shape[-1]], target)
+
+
+def _target(problem: ScaledProblem, W: Tensor) -> Tensor:
+    """B. Where that leaves a turn open, a trace of W keeps the columns where they were."""
+    return problem.B + epsilon(W.dtype) * (problem.b_norm + (problem.b_norm == 0)) * W
 
 
 def turned(W: Tensor, target: Tensor) -> Tensor:

@@ -42,10 +42,12 @@ _QUIET, _IDLE = 3, 20
 # Where one eigenvalue has more eigenvectors than the block, as in a graph with many components,
 # rounding mixes rough ones into W. Without B, a bias of this share of the gap keeps them out.
 _FLAT_BIAS = 1e-2
-# A tiny B picks among them by a curvature that a short recurrence cannot resolve. Then the method
-# hands on after this many steps in which ‖R‖ does not halve.
-_FLAT_LAG = 3
-
+# The ratio between those distances of σ that are tried where a flat problem makes no progress.
+_RETREAT = 1e-3
+# Where many modes lie below σ's distance from the spectrum, they drown each new direction, and only
+# the differences of several show the rest. So the basis keeps one more block for this many products
+# that a step costs anyway, up to so many blocks, this share of the space, and so many entries.
+_PRODUCTS_PER_BLOCK, _MOST_SPARE, _MOST_OF_SPACE, _MOST_ENTRIES = 32, 8, 0.25, 2**25
 
 class State(NamedTuple):
     """The tensors with m rows are updated in place."""
@@ -68,8 +70,7 @@ class State(NamedTuple):
     least: Tensor  # ‖R‖ when it last halved
     gain: Tensor  # what the last step took off the value
     move: Tensor  # how far it moved W
-    lag: Tensor  # the steps since ‖R‖ last halved
-    idle: Tensor  # those of them since the objective last fell
+    idle: Tensor  # the steps since ‖R‖ last halved or the objective fell
     work: Tensor  # in products with A
     items: Tensor  # each item's place in `blocks` and `incumbent`
 
@@ -82,7 +83,10 @@ class SequentialSubspace(Iteration):
     eigenvectors: int  # how many of X's columns are those. Without B, all are
     incumbent: Tensor  # as in `Task`, in the scaled problem's units
     may_jump: bool
-    moves: Tensor  # (count, 1, 1): where each item leaves the length of its last step
+    accuracy: float  # as in `Task`
+    # (count, 1, 1): where each item leaves whether the error of its span is known to be below that.
+    # Each step leaves less than half of the error, so the last one bounds what is left.
+    is_exact: Tensor
     patience: float  # the products that a stronger method would cost, or ∞ if there is none
 
     def begin(self, problem: ScaledProblem, W: Tensor) -> State:
@@ -98,7 +102,7 @@ class SequentialSubspace(Iteration):
             H=H, y=zero, image=image, residuals=torch.empty_like(image), errors=zero, shifts=zero,
             gap=first_gap(problem), is_flat=zero > 0,
             length=unknown, first=zero, least=unknown, gain=zero, move=unknown,
-            lag=zero, idle=zero, work=zero, items=torch.arange(count, device=W.device),
+            idle=zero, work=zero, items=torch.arange(count, device=W.device),
         )  # fmt: skip
         y = V[..., : H.shape[-1]].mH @ W
         # Only a subspace that has served before is worth a full descent.
@@ -107,11 +111,16 @@ class SequentialSubspace(Iteration):
         return state._replace(first=state.length)
 
     def step(self, problem: ScaledProblem, state: State, steps: int) -> State:
-        arguments = state.shifts, state.gap
+        arguments, (count, m, width) = (state.shifts, state.gap), state.image.shape
         Z, size = problem.solve_roughly(state.residuals, *arguments), state.H.shape[-1]
+        cost = problem.cost_of_solving(*arguments)
+        most = min(_MOST_OF_SPACE * m, _MOST_ENTRIES / (count * m)) // width
+        blocks = int(min(3 + min(cost // _PRODUCTS_PER_BLOCK, _MOST_SPARE), most))
+        if (more := blocks * width - state.V.shape[-1]) > 0:
+            state = state._replace(V=torch.nn.functional.pad(state.V, (0, more)))
         H = _extended(problem, state.V, state.H, Z, state.image)
         y = torch.nn.functional.pad(state.y, (0, 0, 0, size))
-        state = state._replace(H=H, work=state.work + problem.cost_of_solving(*arguments))
+        state = state._replace(H=H, work=state.work + cost)
         return self._solve_within(problem, state, y, _FORCING * state.length, steps)
 
     def _solve_within(
@@ -119,7 +128,7 @@ class SequentialSubspace(Iteration):
     ) -> State:
         """Solve the small problem from y, and keep the part of the basis that the answer needs."""
         B, width, V = problem.B, self.blocks.shape[-1], state.V[..., : state.H.shape[-1]]
-        before = y
+        before, room = y, state.V.shape[-1] - 3 * width
         if self.eigenvectors == width:
             bias = torch.where(state.is_flat, _FLAT_BIAS * state.gap, goal)
             wanted = eigenvectors_near(state.H, y, bias)[..., :width]
@@ -128,10 +137,12 @@ class SequentialSubspace(Iteration):
             wanted = eigenvectors_near(state.H, y, goal)[..., : self.eigenvectors]
             small = problem.projected(state.H, V.mH @ B)
             searches = self.may_jump and steps % _SEARCH_PERIOD == _SEARCH_PERIOD - 1
-            y = improved(small, y, goal, self.may_jump, searches, thorough=steps == 0)
+            # Along flat modes a residual far below the present one can mean a long way to go.
+            thorough = steps == 0 or bool(state.is_flat.any())
+            y = improved(small, y, goal * ~state.is_flat, self.may_jump, searches, thorough)
             linear = inner(y, small.B)
         move = norm(y - before) if steps else state.move
-        Y = subspace.next_basis(torch.cat([wanted, y], dim=-1)[..., :width])
+        Y = subspace.next_basis(torch.cat([wanted, y], dim=-1)[..., :width], state.H, room)
         X, kept, y = V[..., :width], V[..., : Y.shape[-1]], Y[..., :width].mH @ y
         subspace.recombine(V, Y, kept)
         image = problem.operator.product_into(state.image, X)
@@ -144,11 +155,12 @@ class SequentialSubspace(Iteration):
         length = norm(R.baddbmm_(W, multiplier, alpha=-1))
         gain, halved = state.value - value, length < state.least / 2
         noise = problem.roundoff * (problem.gradient_scale + norm(multiplier))
-        return self._with_residuals(problem, state._replace(H=H, y=y), multiplier, length)._replace(
+        state = state._replace(
+            H=H, y=y, idle=torch.where(halved | (gain > noise), 0, state.idle + 1)
+        )
+        return self._with_residuals(problem, state, multiplier, length)._replace(
             multiplier=multiplier, value=value, length=length, gain=gain, move=move,
             least=torch.where(halved, length, state.least),
-            lag=torch.where(halved, 0, state.lag + 1),
-            idle=torch.where(halved | (gain > noise), 0, state.idle + 1),
         )  # fmt: skip
 
     def _with_residuals(
@@ -174,7 +186,7 @@ class SequentialSubspace(Iteration):
         if e < width:
             # In Λ's eigenbasis each column of W meets its own A − λI. One that lies near the
             # eigenvectors may share their residual, which would drown the rest in single precision.
-            is_near = values > shift - gap
+            is_near = values > shift - problem.inverse.blur(gap)
             shifts[..., e:] = torch.where(is_near, shift, values)
             own, shared = residuals[..., e:], state.y[:, :e] @ Q
             own.baddbmm_(state.R, Q, beta=0)
@@ -184,6 +196,9 @@ class SequentialSubspace(Iteration):
         lengths = column_norms(residuals)
         residuals.mul_(ratio(torch.ones_like(lengths), lengths))
         is_flat = ritz[..., e - 1 : e] - ritz[..., :1] <= problem.roundoff * problem.gradient_scale
+        # Where such modes drown a residual's rough parts, σ steps back by a few distances in turn.
+        retreat = first_gap(problem) * _RETREAT ** ((state.idle - 1) % _QUIET)
+        shifts -= retreat * (is_flat & (state.idle > 0))
         return state._replace(errors=errors, shifts=shifts, gap=gap, is_flat=is_flat)
 
     def review(self, problem: ScaledProblem, state: State, steps: int) -> tuple[State, Tensor]:
@@ -199,6 +214,14 @@ class SequentialSubspace(Iteration):
         distance = ((ritz - top).abs() + allowed).clamp(max=_RESOLUTION * state.gap)
         resolved = (errors.square() <= _RESOLUTION * state.gap * distance).all(-1, keepdim=True)
         converged &= resolved | is_quiet | (problem.floor >= top) | (state.value >= incumbent)
+        is_stuck = is_quiet & (state.length <= self.tol * problem.gradient_scale)
+        # A further step that shows W to be exact costs less than Newton's method would.
+        is_exact = state.move <= self.accuracy
+        if (converged | is_stuck).any():
+            is_free = self._is_free(problem, state, top)
+            converged, is_exact = converged | is_stuck & is_free, is_exact | is_free
+            converged &= is_exact | is_quiet | (state.value >= incumbent) | (self.accuracy == 0)
+        self.is_exact[state.items] = is_exact
 
         beaten = incumbent.isfinite() & (state.value - _OPTIMISM * state.gain > incumbent)
         needed = state.work * (state.first / allowed).log()
@@ -207,13 +230,22 @@ class SequentialSubspace(Iteration):
         status = verdict(
             (converged, Status.CONVERGED),
             (beaten & (steps >= _TRIAL_STEPS), Status.STALLED),
-            (state.is_flat & (state.lag >= _FLAT_LAG), SLOW),
             (slow | stuck, SLOW if self.patience < math.inf else Status.STALLED),
         )
         return state, status
 
+    def _is_free(self, problem: ScaledProblem, state: State, top: Tensor) -> Tensor:
+        """Whether a column of W lies among more modes than the block holds, equal to rounding.
+
+        Then rounding mixes rough ones into W, whose residual stays above that of its own rounding.
+        """
+        V, ritz = state.V[..., : state.H.shape[-1]], diagonal(state.H)[:, : self.eigenvectors]
+        values = torch.cat([ritz, top], dim=1)
+        size = column_norms(problem.column_norms * V).amax(-1, keepdim=True)
+        width = values.amax(1, keepdim=True) - values.amin(1, keepdim=True)
+        return width <= STUCK_MARGIN * problem.roundoff * size
+
     def finish(self, state: State, index: Tensor | slice) -> None:
-        self.moves[state.items[index]] = state.move[index]
         self.blocks[state.items[index]] = state.V[index, :, : self.blocks.shape[-1]]
 
 

@@ -1,6 +1,5 @@
 """The subspace method as a stage of method="auto", and what it remembers between descents."""
 
-import math
 from functools import cached_property
 
 import torch
@@ -8,26 +7,22 @@ from torch import Tensor
 
 from torchstiefel._backends.interface import Task
 from torchstiefel._linalg import factorisations
-from torchstiefel._linalg.algebra import indices, norm
+from torchstiefel._linalg.algebra import norm
 from torchstiefel._linalg.polar_derivative import rank_tolerance
 from torchstiefel._linalg.subspace import block_width
 from torchstiefel._manifold.certificate import tested
-from torchstiefel._manifold.deflation import Deflated
 from torchstiefel._manifold.scaled import ScaledProblem
-from torchstiefel._manifold.solution import SLOW, VERIFIED, Solution
+from torchstiefel._manifold.solution import VERIFIED, Solution
 from torchstiefel._operators import Inverse
 from torchstiefel._solvers.loop import iterate
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.sequential_subspace import SequentialSubspace
-from torchstiefel._solvers.trust_region import TrustRegion
 
 # A caller's preconditioner that is on course for more steps than this gives way to the operator's
 # own, which needs 10 to 30.
 _GIVEN_PATIENCE = 80
 # The steps allowed by default. Only a path of 100,000 nodes or the like comes near them.
 _STEPS = 1000
-# The trust-region method begins close to the answer, and needs about ten.
-_NEWTON_STEPS = 40
 
 
 class SubspaceStage:
@@ -57,7 +52,8 @@ class SubspaceStage:
             eigenvectors=self._eigenvectors,
             incumbent=task.incumbent.view(-1, 1, 1) / problem.scale,
             may_jump=task.may_jump,
-            moves=torch.empty_like(problem.b_norm),
+            accuracy=task.accuracy,
+            is_exact=torch.zeros_like(problem.b_norm, dtype=torch.bool),
             patience=problem.operator.eigen_cost(width) if given is None else _GIVEN_PATIENCE,
         )
         budget = task.budget.clamp(max=_STEPS) if self._options.max_iter is None else task.budget
@@ -69,25 +65,9 @@ class SubspaceStage:
         small = problem.projected(X.mH @ problem.times(X), X.mH @ problem.B)
         inside = solution._replace(W=X.mH @ solution.W, escape=X.new_zeros(len(X), width, 1))
         solution = solution._replace(escape=X @ tested(small, inside, task.incumbent).escape)
-        # Each step leaves less than half of the error, so the last one bounds what is left of it.
-        is_exact = iteration.moves <= task.accuracy
-        is_exact &= _is_turned(problem.B, solution.W, task.accuracy)
+        is_exact = iteration.is_exact & _is_turned(problem.B, solution.W, task.accuracy)
         solution.doubt.masked_fill_(is_exact.view(-1), VERIFIED)
-        slow = indices(solution.status == SLOW)
-        if len(slow) == 0 or iteration.patience < math.inf:
-            return solution
-        rest = task._replace(budget=task.budget - solution.iterations).take(slow)
-        return solution.continued(slow, self._newton(problem.take(slow), rest, solution.take(slow)))
-
-    def _newton(self, problem: ScaledProblem, task: Task, start: Solution) -> Solution:
-        """The trust-region method with the same preconditioner, where there is no eigenbasis."""
-        assert start.multiplier is not None
-        deflated = problem.with_inverse(Deflated.at(problem, start.W, start.multiplier))
-        budget = task.budget
-        if self._options.max_iter is None:
-            budget = budget.clamp(max=_NEWTON_STEPS)
-        solution = iterate(TrustRegion(self._tol), deflated, start.W, budget, self._options)
-        return tested(problem, solution, task.incumbent, task.accuracy)
+        return solution
 
     @cached_property
     def _with_own(self) -> ScaledProblem:

@@ -1,0 +1,56 @@
+"""Sparse factors by SciPy's SuperLU, where SciPy is installed. They are made and used on the CPU."""
+
+import importlib.util
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstiefel._linalg import costs
+
+
+def is_available() -> bool:
+    return importlib.util.find_spec("scipy") is not None
+
+
+class SparseLU:
+    """For a Hermitian matrix in CSR form."""
+
+    def __init__(self, A: Tensor) -> None:
+        import scipy.sparse
+
+        parts = (A.values(), A.col_indices(), A.crow_indices())
+        self._A = scipy.sparse.csr_matrix(tuple(X.numpy(force=True) for X in parts), A.shape)
+
+    @cached_property
+    def cost(self) -> float:
+        """From the widths of the rows in the order of Cuthill and McKee, which follow the sizes of
+        the separators that a good order leaves to the end."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        place = np.argsort(reverse_cuthill_mckee(self._A, symmetric_mode=True))
+        entries, first = self._A.tocoo(), place.copy()
+        np.minimum.at(first, entries.row, place[entries.col])
+        return costs.sparse_lu(entries.nnz, float(np.sqrt(np.mean((place - first) ** 2.0))))
+
+    def solver(self, shift: float) -> tuple[Callable[[Tensor], Tensor], int] | None:
+        """R ↦ (A − shift·I)⁻¹R and the entries of its factors, if that matrix is definite."""
+        import scipy.sparse.linalg
+
+        shifted = self._A - shift * scipy.sparse.identity(self._A.shape[0], self._A.dtype)
+        try:  # without pivoting, so that the pivots show the signs of the eigenvalues
+            factors = scipy.sparse.linalg.splu(
+                shifted.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+            )
+        except RuntimeError:  # a pivot is zero
+            return None
+        if not (factors.U.diagonal().real > 0).all():
+            return None
+
+        def solve(R: Tensor) -> Tensor:
+            # The adjoint's solve starts no threads in SciPy's BLAS, to contend with torch's.
+            return torch.from_numpy(factors.solve(R.numpy(force=True), "H")).to(R.device)
+
+        return solve, factors.nnz
