@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import torchstiefel as ts
 from tests.cuda import stand_in
-from torchstiefel._api import accept
+from torchstiefel import _routes
 from torchstiefel._backends.cpu import library
 from torchstiefel._backends.cuda import kernel
 from torchstiefel._solvers import host
@@ -80,7 +80,7 @@ def seeded():
 @pytest.fixture
 def by_products(monkeypatch):
     """Keeps a small sparse or function A from being written out, as if it were large."""
-    monkeypatch.setattr(accept, "LEAST_ROWS", 0)
+    monkeypatch.setattr(_routes, "writes_out", lambda *_: False)
 
 
 @pytest.fixture

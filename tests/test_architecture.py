@@ -13,8 +13,8 @@ import torchstiefel as ts
 
 PACKAGE = Path(ts.__file__).parent
 LAYERS = [
-    "_linalg", "_inputs", "_operators", "_manifold", "_backends", "_solvers", "_autodiff",
-    "_least_squares", "_api",
+    "_linalg", "_inputs", "_operators", "_routes", "_manifold", "_backends", "_solvers",
+    "_autodiff", "_least_squares", "_api",
 ]  # fmt: skip
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS)}
 
@@ -29,13 +29,14 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", DEPTH)
 def test_imports_point_down(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
+    for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
         for root, *rest in imports(path):
             assert root != "torchstiefel" or DEPTH[rest[0]] <= DEPTH[layer], path
 
 
 def test_every_private_folder_has_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("_*/__init__.py")} == set(LAYERS)
+    folders = {path.parent.name for path in PACKAGE.glob("_*/__init__.py")}
+    assert folders | {path.stem for path in PACKAGE.glob("_[a-z]*.py")} == set(LAYERS)
 
 
 def test_only_the_operators_know_the_forms_of_a():
@@ -58,6 +59,7 @@ def test_python_and_the_kernels_agree_on_their_constants():
 def test_the_core_needs_only_torch_and_numpy():
     for path in PACKAGE.rglob("*.py"):
         allowed = {"reference.py": {"numpy"}}.get(path.name, {"numpy", "torch", "torchstiefel"})
+        allowed = allowed | ({"scipy"} if path.name == "sparse_lu.py" else set())  # if it is there
         allowed = allowed | {path.stem} & {"sklearn"} | sys.stdlib_module_names
         assert {root for root, *_ in imports(path)} <= allowed, path
 

@@ -8,7 +8,7 @@ import torch
 import torchstiefel as ts
 from benchmarks import free_scale as benchmark
 from tests.problems import C128, F64, close, infeasibility, normal, orthonormal, real_data
-from torchstiefel._least_squares import fit as fitting
+from torchstiefel import _routes
 from torchstiefel._solvers import free_scale
 
 
@@ -163,7 +163,7 @@ def test_a_large_sparse_x_is_searched_by_products(monkeypatch):
     X = scipy.sparse.random(150, 20, 0.3, "csr", random_state=np.random.default_rng(0))
     Y = normal(150, 2).requires_grad_()
     written = ts.olsr(X, Y, scale=True)
-    monkeypatch.setattr(fitting, "_SPARSE_COLUMNS_WITH_SCALE", 0)
+    monkeypatch.setattr(_routes, "for_data", lambda *_: "products")
     fit = ts.olsr(X, Y, scale=True)
     assert fit.converged
     close(fit.scale, written.scale, 1e-6)

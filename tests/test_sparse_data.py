@@ -8,6 +8,7 @@ import torch
 import torchstiefel as ts
 from tests.graphs import NewTensors
 from tests.problems import C128, F64, close, infeasibility, normal
+from torchstiefel import _routes
 from torchstiefel._least_squares import fit, singular
 from torchstiefel.sklearn import OrthogonalRegression
 
@@ -32,7 +33,20 @@ def word_counts(n=340, m=600):
 
 @pytest.fixture(autouse=True)
 def small_data_counts_as_large(monkeypatch):
-    monkeypatch.setattr(fit, "_LARGE_SVD", 0)
+    choose = _routes.for_data
+
+    def for_data(count, n, m, k, entries, has_scale, can_iterate):
+        is_large = (n >= 320 and m > n) or (entries is not None and m >= 512 and not has_scale)
+        is_large &= can_iterate
+        return "products" if is_large else choose(count, n, m, k, entries, has_scale, can_iterate)
+
+    monkeypatch.setattr(_routes, "for_data", for_data)
+
+
+def sparse_x_by_products(monkeypatch):
+    monkeypatch.setattr(
+        _routes, "for_data", lambda *sizes: "gram" if sizes[4] is None else "products"
+    )
 
 
 def by_gram_matrix(X, Y, **options):
@@ -59,7 +73,8 @@ def test_sparse_and_dense_agree(form, dtype):
 @pytest.mark.parametrize("by_products", [False, True])
 @pytest.mark.parametrize("own", ["X", "Y", "weights", "X Y weights"])
 def test_batches(own, by_products, monkeypatch):
-    monkeypatch.setattr(fit, "_SPARSE_COLUMNS", 0 if by_products else 512)
+    if by_products:
+        sparse_x_by_products(monkeypatch)
     shape = n, _ = 90, 8
     data = {
         "X": thinned(2, *shape, share=0.1),
@@ -123,7 +138,8 @@ def test_bad_rows_are_named_dropped_or_marked():
 @pytest.mark.parametrize("by_products", [False, True])
 @pytest.mark.parametrize("call", [ts.olsr, ts.procrustes])
 def test_gradients_agree_with_the_dense_ones(call, by_products, monkeypatch):
-    monkeypatch.setattr(fit, "_SPARSE_COLUMNS", 0 if by_products else 512)
+    if by_products:
+        sparse_x_by_products(monkeypatch)
     shape = 60, 7
     X, Y, weights = (
         thinned(*shape, share=0.2),

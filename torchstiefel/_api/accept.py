@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchstiefel import _routes
 from torchstiefel._api.constraint import Carry, batch_of, constrained
 from torchstiefel._inputs.finite import non_finite
 from torchstiefel._inputs.labels import check_rows, check_transposed
@@ -12,7 +13,6 @@ from torchstiefel._inputs.shapes import check_matrix, common_batch, flatten
 from torchstiefel._inputs.tracking import is_tracked
 from torchstiefel._linalg.precision import epsilon, working_dtype
 from torchstiefel._linalg.stack import Stack
-from torchstiefel._manifold.low_modes import LEAST_ROWS
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._operators import Dense, Product, form_of
 from torchstiefel._operators.given import Given
@@ -54,7 +54,7 @@ def accept(
     flags = {"A": accepted.non_finite, "B": non_finite(plain, allow_sync)}
     problem = Problem(accepted.operator, plain, batch, dtype, rounding=epsilon(B.dtype))
     problem = problem.screened(flags, raises)
-    if may_write and len(B) and m < LEAST_ROWS:
+    if may_write and len(B) and problem.A.entries is None and _routes.writes_out(problem.A, plain):
         matrices = problem.A.written_out(plain)
         problem = problem if matrices is None else replace(problem, A=Dense(Stack(matrices)))
     problem = problem.starting_at(init, allow_sync, raises)

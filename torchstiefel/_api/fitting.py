@@ -1,5 +1,6 @@
 """A least-squares call that runs at once: fit, report, and attach derivatives."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,20 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstiefel import _routes
 from torchstiefel._api.report import report
 from torchstiefel._api.result import Result, differentiable, joined, mapped, with_differentiable
 from torchstiefel._autodiff.attach import Quick, attach
 from torchstiefel._autodiff.response import Remembered
 from torchstiefel._inputs.arrays import as_tensor, device_of
+from torchstiefel._inputs.finite import zero_non_finite
 from torchstiefel._inputs.labels import check_rows, check_transposed
 from torchstiefel._inputs.ragged import Sets, is_ragged
-from torchstiefel._inputs.shapes import numbered
+from torchstiefel._inputs.shapes import numbered, without_repeats
 from torchstiefel._least_squares.derivatives import Answer, changes
 from torchstiefel._least_squares.family import Family
 from torchstiefel._least_squares.fit import Fit, fit_rows, has_closed_form
 from torchstiefel._least_squares.fused import FusedRows
 from torchstiefel._least_squares.rows import Rows
-from torchstiefel._linalg.precision import full_precision
+from torchstiefel._linalg import factorisations
+from torchstiefel._linalg.algebra import identity
+from torchstiefel._linalg.precision import full_precision, working_dtype
 from torchstiefel._manifold.solution import Status
 from torchstiefel._solvers.options import Options
 
@@ -40,13 +45,15 @@ def fit_data(
         m, k = rows.X.shape[-1], rows.Y.shape[-1]
         family.check(m, k, rows.dtype)
         is_tracked, is_closed = rows.is_tracked, has_closed_form(m, k, family, options)
-        result = _in_one_pass(rows, family, options) if m == k and is_closed else None
+        result = _square(rows, family, options) if m == k and is_closed else None
         if result is not None and not is_tracked:
             return result
         if result is not None:
-            answer = Answer(family, True, result.W, result.scale, None)
+            invalid = (result.status == Status.NON_FINITE)[..., None, None]
+            is_valid = options.check_errors or not invalid.any()
+            answer = Answer(family, True, result.W, result.scale, None if is_valid else invalid)
             quick = partial(_quick_gradient, rows.without_data(), family)
-            return _attached(result, answer, rows, quick)
+            return _attached(result, answer, rows, quick if result.path == "fused" else None)
         fit = fit_rows(rows.detached(), family, options)
         result = reported(fit, options)
         return _attached(result, _answer(fit, family, is_closed), rows) if is_tracked else result
@@ -73,9 +80,34 @@ def _fit_sets(sets: Sets, names: Names, family: Family, options: Options) -> Res
     return mapped(lambda X: X[order.to(X.device)], joined(results))
 
 
+def _square(rows: Rows, family: Family, options: Options) -> Result | None:
+    """A square fit by a quicker way, if there is one and nothing needs the problem itself."""
+    if not (options.wants_only_the_answer and isinstance(rows.X, Tensor)):
+        return None
+    sets = sum(without_repeats(part).shape[:-2].numel() for part in (rows.X, rows.Y))
+    route = _routes.for_square(math.prod(rows.batch), sets, *rows.X.shape[-2:])
+    if route == "span" and rows.dtype == working_dtype(rows.dtype):
+        return _in_span(rows.detached(), family, options)
+    return _in_one_pass(rows, family, options) if route == "one pass" else None
+
+
+def _in_span(rows: Rows, family: Family, options: Options) -> Result:
+    """W turns the span of the rows of X and Y, and leaves the rest of the space as it is."""
+    X, Y, _ = rows.whole()
+    assert isinstance(X, Tensor)
+    Q = factorisations.qr(zero_non_finite(torch.cat(torch.broadcast_tensors(X, Y), -2)).mH).Q
+    small = reported(fit_rows(replace(rows, X=X @ Q, Y=Y @ Q), family, options), options)
+    small, Q = replace(small, path="torch"), Q.expand(*rows.batch, -1, -1)
+    turn = small.W.to(Q.dtype) - identity(Q.shape[-1], Q)
+    W = (Q @ turn @ Q.mH + identity(Q.shape[-2], Q)).to(rows.dtype)
+    if small.bias is None:
+        return replace(small, W=W)
+    bias = small.bias.to(Q.dtype)[..., None, :] @ Q.mH
+    return replace(small, W=W, bias=bias[..., 0, :].to(rows.dtype))
+
+
 def _in_one_pass(rows: Rows, family: Family, options: Options) -> Result | None:
-    """A square fit by a back end, if nothing is asked that needs the problem itself."""
-    fused = FusedRows.of(rows, may_copy=True) if options.wants_only_the_answer else None
+    fused = FusedRows.of(rows, may_share=True)
     found = None if fused is None else fused.fit_balanced(family, options.tolerance(rows.dtype))
     if found is None:
         return None
@@ -97,7 +129,7 @@ def _in_one_pass(rows: Rows, family: Family, options: Options) -> Result | None:
 def _quick_gradient(
     rows: Rows, family: Family, data: Sequence[Tensor], given: Sequence[Any], wanted: Sequence[bool]
 ) -> list[Tensor | None] | None:
-    fused = FusedRows.of(rows.holding(*data), may_copy=True)
+    fused = FusedRows.of(rows.holding(*data), may_share=True)
     given = [*given[:2], given[2] if family.centred else None, given[-1] if family.scale else None]
     found = None if fused is None else fused.balanced_gradient(family, given, [*wanted, False][:3])
     if found is None:

@@ -24,10 +24,12 @@ from torchstiefel._backends.interface import (
 )
 from torchstiefel._backends.jobs import Job, job, struct
 from torchstiefel._backends.progress import Progress
+from torchstiefel._inputs.shapes import without_repeats
 from torchstiefel._linalg.polar import Factors
 from torchstiefel._linalg.polar_derivative import rank_tolerance
 from torchstiefel._linalg.precision import real_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
+from torchstiefel._linalg.stack import owners
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import Solution
 from torchstiefel._manifold.stiefel import NUDGE
@@ -36,11 +38,6 @@ from torchstiefel._operators import Dense
 T = TypeVar("T")
 Run = Callable[[str, Job], None]  # a kernel's name, and its arguments
 
-# The first-order steps that the second stage is worth: in the kernel, and beside a first stage in
-# the kernel when it must itself run in PyTorch.
-_PATIENCE, _PATIENCE_WITHOUT_KERNEL = 300, 800
-# Beyond this the second stage's k(k + 1)/2 unknowns are work for LAPACK.
-SECOND_STAGE_COLUMNS = 16
 # About the work of each job, in first-order steps.
 _STEPS = {"descend": 100, "second_stage": 300, "newton": 50, "certificate": 20}
 # Sweeps of Jacobi's method, each of about 2mk² multiplications, in a typical projection.
@@ -87,6 +84,8 @@ def host_nudges(m: int, k: int, dtype: torch.dtype) -> Tensor:
 class FusedBackend(Backend):
     # The multiplications in one job of a search, so that it is interrupted soon enough.
     work_per_job: int
+    second_stage_columns: int  # the most that its second stage takes
+    least_patience: float  # the first-order steps that handing an item on costs at least
 
     @abstractmethod
     def attempt(self, call: Call, use: Callable[[Run], T]) -> T | None:
@@ -96,19 +95,16 @@ class FusedBackend(Backend):
     def nudges(self, like: Tensor) -> Tensor:
         """`host_nudges` for matrices like these, on their device."""
 
-    def patience(self, like: Tensor) -> float:
-        return _PATIENCE if like.shape[-1] <= SECOND_STAGE_COLUMNS else _PATIENCE_WITHOUT_KERNEL
-
     def descend(
         self, problem: Problem, task: Task, tol: float, patience: float, progress: Progress
     ) -> Solution | None:
-        steps = max(patience, self.patience(problem.B))
+        steps = max(patience, self.least_patience)
         return self._search("descend", problem, task, tol, steps, patience, progress)
 
     def refine(
         self, problem: Problem, task: Task, tol: float, steps: int, progress: Progress
     ) -> Solution | None:
-        if problem.B.shape[-1] > SECOND_STAGE_COLUMNS:
+        if problem.B.shape[-1] > self.second_stage_columns:
             return None
         return self._search("second_stage", problem, task, tol, steps, torch.inf, progress)
 
@@ -309,10 +305,10 @@ def _problems(problem: Problem, items: Tensor | None = None) -> dict[str, Tensor
     stack, B = problem.A.entries, problem.B
     assert stack is not None
     count = B.shape[0]
-    owners = items = None if items is None or items.shape[0] == count else items
+    index = items = None if items is None or items.shape[0] == count else items
     if stack.owner is not None or stack.matrices.shape[0] != count:
-        owners = stack.owners(torch.arange(count, device=B.device) if items is None else items)
-    return {"A": stack.matrices, "B": B, "owners": owners, "items": items}
+        index = stack.owners(torch.arange(count, device=B.device) if items is None else items)
+    return {"A": stack.matrices, "B": B, "owners": index, "items": items}
 
 
 def _newton_job(problem: Problem, plan: Polishing, **given: Tensor | None) -> Job:
@@ -330,10 +326,16 @@ def _call_for(data: Data) -> Call:
 
 
 def _data_job(name: str, data: Data, **fields: Any) -> Job:
+    """What is broadcast is not copied."""
     call, X = _call_for(data), data.X
+    for field, part in zip(Data._fields, data, strict=True):
+        own = None if part is None else without_repeats(part)
+        fields |= {field: own, f"{field}_owners": None}
+        if own is not None and own is not part:
+            fields[f"{field}_owners"] = owners(own, X.shape[:-2])
     return struct(
         name, X.dtype, count=call.items, m=call.m, k=call.k, rows=call.rows,
-        single=X.dtype == torch.float32, X=X, Y=data.Y, weights=data.weights, **fields,
+        single=X.dtype == torch.float32, **fields,
     )  # fmt: skip
 
 

@@ -92,7 +92,7 @@ class Backend(ABC):
     ) -> Solution | None:
         """Riemannian conjugate gradients, and the test for optimality.
 
-        `patience` is what the next stage costs, in steps of the PyTorch path. An item for which
+        `patience` is what the next stage costs, in steps. An item for which
         that stage would be faster comes back as SLOW. One whose restarts are all done comes back
         without an escape direction.
         """

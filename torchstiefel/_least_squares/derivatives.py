@@ -128,7 +128,7 @@ def _evaluated(
         if scale is None and weights is None:  # only a weight's gradient needs that
             least = -Y
         elif scale is None:
-            own = image.detach() * weights
+            own = _weighted(image.detach(), weights)
             multiple = ratio(inner(own, Y), inner(own, image)).detach()
             if not is_closed:  # a close fit's turn and G must share the rounding of its residual
                 multiple = multiple.clamp(0, 1).round()

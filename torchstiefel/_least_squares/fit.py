@@ -1,11 +1,13 @@
 """Solve a least-squares problem from its rows or its sums, in coordinates that suit the data."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchstiefel import _routes
 from torchstiefel._least_squares import singular
 from torchstiefel._least_squares.axes import along_axes
 from torchstiefel._least_squares.closed_form import decompose, doubts_of_a_descent, size_of
@@ -32,15 +34,6 @@ from torchstiefel._solvers.search import search
 from torchstiefel._solvers.solve import solve
 from torchstiefel._solvers.verification import verified
 
-# Writing out a sparse XᴴX takes a product with m columns. From this m on, a solve takes fewer.
-_SPARSE_COLUMNS = 512
-# A search over the scale takes many solves, and bounds from an SVD. That pays up to this m.
-_SPARSE_COLUMNS_WITH_SCALE = 2048
-# The SVD of a wide X costs as much as a solve by products if X has this many rows for each column
-# of W. A product with fewer than _FREE_COLUMNS is limited by reading X.
-_ROWS_PER_COLUMN, _FREE_COLUMNS = 40, 8
-# An SVD with a smaller n²m takes less time than the small dense problems of that solve.
-_LARGE_SVD = 2**29
 # Products get about the time of an SVD, where that can take over.
 _TRIAL_STEPS = 300
 
@@ -97,13 +90,13 @@ def fit_rows(rows: Rows, family: Family, options: Options) -> Fit:
 
     Where the first two lose too many digits, the SVD has a second try.
     """
-    (n, m), k, is_dense = rows.X.shape[-2:], rows.Y.shape[-1], isinstance(rows.X, Tensor)
+    m, k, is_dense = rows.X.shape[-1], rows.Y.shape[-1], isinstance(rows.X, Tensor)
     case, centred = _Case(family, options, rows.batch, rows.dtype, rows), family.centred
     is_closed, basis, operator = has_closed_form(m, k, family, options), None, None
-    if not is_closed and _suits_products(rows, family, options):
+    route = "gram" if is_closed else _route(rows, family, options)
+    if route == "products":
         sums, operator = by_products(rows, centred)
-    elif (is_dense or family.scale) and n > 0 and m > 2 * (n + 2 * k):
-        # The span of the rows, with room for W and a gradient, at least halves the size.
+    elif route == "svd":
         sums, basis = singular.of_wide(rows, centred)
     else:
         sums, fused = statistics(rows, family, options)
@@ -128,14 +121,13 @@ def fit_rows(rows: Rows, family: Family, options: Options) -> Fit:
     return _attempt(case, sums, basis, graded=doubtful)
 
 
-def _suits_products(rows: Rows, family: Family, options: Options) -> bool:
-    (n, m), k = rows.X.shape[-2:], rows.Y.shape[-1]
-    if not isinstance(rows.X, Tensor):
-        return m >= (_SPARSE_COLUMNS_WITH_SCALE if family.scale else _SPARSE_COLUMNS)
-    # Algorithm 1 needs too many steps for this, and the fixed-step mode must not look at the data.
+def _route(rows: Rows, family: Family, options: Options) -> str:
+    X, (n, m), k = rows.X, rows.X.shape[-2:], rows.Y.shape[-1]
+    entries = None if isinstance(X, Tensor) else X.values.shape[-2]
+    # Algorithm 1 needs too many products, and the fixed-step mode must not look at the data.
     can_iterate = options.method == "auto" and options.allow_sync and rows.shares_x
-    is_large = n >= _ROWS_PER_COLUMN * max(k, _FREE_COLUMNS) and n * n * m >= _LARGE_SVD
-    return can_iterate and m > n and is_large and not family.scale
+    can_iterate = entries is not None or (can_iterate and not family.scale)
+    return _routes.for_data(math.prod(rows.batch), n, m, k, entries, family.scale, can_iterate)
 
 
 def statistics(rows: Rows, family: Family, options: Options) -> tuple[Sums, FusedRows | None]:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchstiefel import _backends
 from torchstiefel._backends.interface import Backend, Data, Square
+from torchstiefel._inputs.shapes import without_repeats
 from torchstiefel._least_squares.family import Family
 from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Side, Sums
@@ -14,19 +15,19 @@ _MEANS = ("x_origin", "x_offset", "y_origin", "y_offset")
 
 
 class FusedRows:
-    """Small, real data in which each item has its own X and Y."""
+    """Small, real data."""
 
     def __init__(self, backend: Backend, data: Data) -> None:
         self._backend, self._data = backend, data
         self._means: dict[str, Tensor] = {}
 
     @staticmethod
-    def of(rows: Rows, may_copy: bool = False) -> "FusedRows | None":
-        """A shared X stays shared, so that its XᴴX is, unless the caller `may_copy` it."""
+    def of(rows: Rows, may_share: bool = False) -> "FusedRows | None":
+        """A kernel would repeat the XᴴX of a shared X, so it gets one only if it `may_share`."""
         X, Y, weights, batch = rows.X, rows.Y, rows.weights, rows.batch
         if not isinstance(X, Tensor) or 0 in (X.numel(), *batch):
             return None
-        if X.shape[:-2] != batch and not may_copy:
+        if X.shape[:-2] != batch and not may_share:
             return None
         backend = _backends.for_data(Data(X, Y, weights))
         if backend is None:
@@ -34,7 +35,7 @@ class FusedRows:
         if not X.shape[:-2] == Y.shape[:-2] == batch:
             X, Y = X.expand(*batch, -1, -1), Y.expand(*batch, -1, -1)
         if weights is not None:
-            weights = weights.double().expand(*batch, -1, 1)
+            weights = without_repeats(weights).double().expand(*batch, -1, 1)
         return FusedRows(backend, Data(X, Y, weights))
 
     def sums(self, centred: bool) -> Sums | None:

@@ -101,11 +101,13 @@ class Rows:
         """Gram matrices square the condition number, so they are formed in the widest type."""
         return widest_dtype(self.Y.new_empty(0, dtype=self.dtype))
 
-    def chunks(self, whole: bool = False) -> Iterator[Chunk]:
-        """Dense blocks of rows in the widest type."""
+    def chunks(self, whole: bool = False, for_sums: bool = False) -> Iterator[Chunk]:
+        """Dense blocks of rows in the widest type. Unless they are `for_sums`, they leave room for
+        the residuals of every item."""
         parts = [part for part in (self.X, self.Y, self.weights) if part is not None]
         n, m = self.X.shape[-2:]
         widest = max(math.prod(part.shape[:-2]) * part.shape[-1] for part in parts)
+        widest = max(widest, 0 if for_sums else math.prod(self.batch) * self.Y.shape[-1])
         # Fewer rows than columns would make merging the chunks cost more than reading them.
         size = max(n if whole else _CHUNK_ENTRIES // max(widest, 1), m, _CHUNK_ROWS)
         is_whole = n <= size and isinstance(self.X, Tensor)  # the backward of a split is a copy

@@ -74,7 +74,8 @@ class Sums(NamedTuple):
 
         If W `is_square` or wide, only XᴴX's trace counts, and a multiple of I stands in for it.
         """
-        parts = (Sums.of_chunk(chunk, centred, is_square, allow_sync) for chunk in rows.chunks())
+        chunks = rows.chunks(for_sums=True)
+        parts = (Sums.of_chunk(chunk, centred, is_square, allow_sync) for chunk in chunks)
         return reduce(Sums.merge, parts)
 
     @staticmethod

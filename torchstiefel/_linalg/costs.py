@@ -7,7 +7,7 @@ ratios count, and a factor of two in any of them moves a choice only where the c
 # One call of torch on small tensors.
 CALL = 2e5
 # A product with fewer columns than this is limited by reading its matrix.
-_THIN = 16
+_THIN = 8
 # For each stored entry and column, in a sparse product.
 _SPARSE_ENTRY = 8
 # A triangular factor is written and read at a lower speed than a product's operands.
@@ -23,7 +23,7 @@ def product(rows: int, inner: int, columns: int) -> float:
 
 
 def sparse_product(entries: int, columns: int) -> float:
-    return _SPARSE_ENTRY * entries * max(columns, _THIN // 2)
+    return _SPARSE_ENTRY * entries * max(columns, _THIN)
 
 
 def cholesky(m: float) -> float:

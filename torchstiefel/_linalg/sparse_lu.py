@@ -1,4 +1,4 @@
-"""Sparse factors by SciPy's SuperLU, where SciPy is installed. They are made and used on the CPU."""
+"""Sparse factors by SciPy's SuperLU, where SciPy is installed. They work on the CPU."""
 
 import importlib.util
 from collections.abc import Callable

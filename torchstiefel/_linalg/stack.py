@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,6 +11,11 @@ from torch import Tensor
 
 # A product with a matrix of this many entries is limited by arithmetic, not by call overhead.
 _LARGE = 128 * 128
+
+
+def owners(X: Tensor, batch: Sequence[int]) -> Tensor:
+    """For each item of a batch that X broadcasts to, the number of its matrix in X."""
+    return torch.arange(X.shape[:-2].numel(), device=X.device).view(X.shape[:-2]).expand(batch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +40,7 @@ class Stack:
             return Stack(flat[:0])
         if len(flat) in (1, count):
             return Stack(flat)
-        owner = torch.arange(len(flat), device=flat.device).view(own).expand(batch).flatten()
+        owner = owners(matrices, batch).flatten()
         return Stack(flat, owner, owner.argsort(stable=True).argsort(), count // len(flat))
 
     def holding(self, matrices: Tensor) -> Stack:

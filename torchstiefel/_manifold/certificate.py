@@ -20,12 +20,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstiefel import _routes
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import graded_eigh, hermitian, indices, inner, norm, pieces
 from torchstiefel._linalg.lanczos import RitzPair, eigenvector, lowest_eigenvalue
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._manifold.graded import hides_rows, is_at_rounding, weighted_split
-from torchstiefel._manifold.low_modes import Modes, low_modes, suits_blocks
+from torchstiefel._manifold.low_modes import Modes, low_modes
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
 from torchstiefel._manifold.stiefel import split, spread
@@ -138,7 +139,7 @@ def _lowest(
     """
     problem, W, k = curvature.problem, curvature.W, curvature.W.shape[-1]
     is_explicit = problem.operator.entries is not None  # then a Cholesky factor is cheaper
-    is_large = not is_explicit and suits_blocks(problem.operator, problem.B)
+    is_large = not is_explicit and _routes.takes_subspace(problem.operator, problem.B)
     steps = _FIRST_STEPS if is_explicit or is_large else _LANCZOS_STEPS
     rounding = 0.0 if problem.low_precision is None else ROUNDING * epsilon(torch.float32)
     blur = rounding * problem.gradient_scale

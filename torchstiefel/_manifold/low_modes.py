@@ -1,4 +1,4 @@
-"""The low end of a large spectrum by preconditioned block iteration: when, and how hard."""
+"""The low end of a large spectrum by preconditioned block iteration."""
 
 import math
 from collections.abc import Iterator
@@ -10,12 +10,8 @@ from torch import Tensor
 from torchstiefel._linalg import factorisations, subspace
 from torchstiefel._linalg.algebra import column_norms, diagonal, ratio
 from torchstiefel._manifold.scaled import ScaledProblem
-from torchstiefel._operators import Operator, Product
+from torchstiefel._operators import Product
 
-# Below this size the small dense problems of a block iteration cost more than they save.
-LEAST_ROWS = 256
-# A hard problem takes up to this many products. If all eigenvectors cost less, those are better.
-_TYPICAL_PRODUCTS = 800
 # The first gap as a share of a typical column's norm, which gives a polynomial of degree 12 or so.
 _FIRST_GAP = 0.04
 # A step that leaves more than this share of the residual calls for twice the degree.
@@ -30,14 +26,6 @@ class Modes(NamedTuple):
     errors: Tensor  # their residual norms
     shift: Tensor
     gap: Tensor
-
-
-def suits_blocks(A: Operator, B: Tensor, is_preconditioned: bool = False) -> bool:
-    """Whether block iteration is the way to the low modes of A, if that turns out to be hard."""
-    _, m, k = B.shape
-    width = subspace.block_width(k, k)
-    is_large = m >= LEAST_ROWS and A.eigen_cost(width) >= _TYPICAL_PRODUCTS
-    return subspace.fits(m, width) and (is_large or is_preconditioned)
 
 
 def first_gap(problem: ScaledProblem) -> Tensor:

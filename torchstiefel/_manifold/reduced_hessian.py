@@ -40,6 +40,7 @@ from torchstiefel._linalg.conjugate_gradients import LinearSolve, conjugate_grad
 from torchstiefel._linalg.polar_derivative import rank_tolerance
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._manifold.certificate import SLACK_RESIDUALS
+from torchstiefel._manifold.eigenbases import Eigenbases
 from torchstiefel._manifold.graded import row_sizes
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._operators import Inverse, Product
@@ -242,6 +243,16 @@ class ReducedHessian:
             return inverse, is_definite, balance
         root = factorisations.solve_triangular(L, identity(m, L).expand_as(L), upper=False)
         return (root.mH @ root).bmm, is_definite, balance
+
+    def solve_in_eigenbases(self, rhs: Tensor, tol: float) -> LinearSolve:
+        """K, for many columns. The rounding of A's largest eigenvalue reaches every curvature."""
+        model = Eigenbases(self.problem, self.W, self._F, self.multiplier, self._compliance)
+        least, most = model.curvatures.flatten(1)[..., None].aminmax(dim=1, keepdim=True)
+        flat = self._flat + self._share * most
+        self._least_pivot, is_definite = least.clamp(min=flat), least > flat
+        goal = tol * self._weakness * (self._least_pivot / most).sqrt() + epsilon(rhs.dtype)
+        X, converged, blocked = model.solve(model.into(rhs) * is_definite, goal, flat)
+        return LinearSolve(model.back(X), converged & is_definite, blocked | ~is_definite)
 
     def solve_by_inverse(self, rhs: Tensor, tol: float, deflated: Inverse) -> LinearSolve:
         """K, with a preconditioner for A − λI, which need not be a definite one."""

@@ -75,9 +75,9 @@ class ScaledProblem:
                 parts[name] = part[index] if isinstance(part, Tensor) else part.take(index)
         return ScaledProblem(**parts)
 
-    def with_low_precision(self, packed: bool = True) -> ScaledProblem:
+    def with_low_precision(self) -> ScaledProblem:
         """The same problem, with a single-precision copy of A for corrections to use."""
-        return replace(self, low_precision=self.operator.in_low_precision(packed))
+        return replace(self, low_precision=self.operator.in_low_precision())
 
     def with_inverse(self, given: Inverse | None = None) -> ScaledProblem:
         """The same problem, with the `given` preconditioner or else the operator's own."""

@@ -132,8 +132,8 @@ class Operator(ABC):
         """The most precise type in which products can be had."""
         return widest_dtype(like)
 
-    def in_low_precision(self, packed: bool = True) -> Operator | None:
-        """A faster single-precision copy, if there is one. `packed` pays over many products."""
+    def in_low_precision(self) -> Operator | None:
+        """A faster single-precision copy, if there is one."""
         return None
 
     @property
@@ -144,6 +144,10 @@ class Operator(ABC):
     def written_out(self, like: Tensor) -> Tensor | None:
         """The matrices, one or one for each item of `like`, if they can be had and are few."""
         return None
+
+    def products_to_write(self, m: int, columns: int) -> float:
+        """What `written_out` costs, in products with so many columns."""
+        return m / columns
 
     def written_within(self, complement: Complement, like: Tensor) -> Operator | None:
         """A in the complement's coordinates and the type of `like`, if it pays to write it out."""
@@ -170,10 +174,6 @@ class Operator(ABC):
     def has_eigenbasis(self) -> bool:
         """Whether `eigenvalues` and `eigen` work."""
         return False
-
-    def eigen_cost(self, columns: int) -> float:
-        """What `eigen` costs, in products with this many columns."""
-        return math.inf
 
     def eigenvalues(self) -> Tensor:
         """All of them, ascending, as a column for each item."""

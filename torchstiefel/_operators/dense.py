@@ -12,14 +12,14 @@ from torch import Tensor
 from torchstiefel._inputs.arrays import as_tensors
 from torchstiefel._inputs.finite import non_finite, zero_non_finite
 from torchstiefel._inputs.shapes import without_repeats
-from torchstiefel._inputs.tracking import is_tracked, under_torch_func
+from torchstiefel._inputs.tracking import is_tracked
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import diagonal, graded_eigh, largest_entry, power_of_two
 from torchstiefel._linalg.complement import Complement
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
 from torchstiefel._linalg.stack import Stack
-from torchstiefel._operators.base import Accepted, Operator, Spectrum, side_by_side
+from torchstiefel._operators.base import Accepted, Operator, Spectrum
 
 # From this size on, a few reading passes over A cost less than writing a tidy copy of it.
 _WORTH_INSPECTING = 256
@@ -29,8 +29,6 @@ _MODERATE = 1e16
 _IDENTITY_SHARE = 0.99
 # The rounding errors by which a product with A may differ from one with Aᴴ.
 _ASYMMETRY = 16
-# Up to this many columns, a product is limited by reading A.
-_THIN = 16
 # A matrix that items share is copied for each of them only up to this many entries in all.
 _MOST_COPIED = 2**26
 
@@ -80,13 +78,8 @@ class Dense(Operator):
             return replace(self, stack=stack)
         return Dense(stack, self.semidefinite)
 
-    def in_low_precision(self, packed: bool = True) -> Operator:
-        A = self.stack.matrices.to(single_dtype(self.stack.matrices))
-        is_one_real = len(A) == 1 and self.stack.owner is None and not A.is_complex()
-        can_pack = A.is_cpu and torch.backends.mkldnn.is_available() and not under_torch_func()
-        if packed and is_one_real and can_pack:
-            return _Packed(A[0].to_mkldnn())
-        return Dense(self.stack.holding(A))
+    def in_low_precision(self) -> Dense:
+        return Dense(self.stack.holding(self.stack.matrices.to(single_dtype(self.stack.matrices))))
 
     @property
     def entries(self) -> Stack:
@@ -127,9 +120,6 @@ class Dense(Operator):
     def has_eigenbasis(self) -> bool:
         return True
 
-    def eigen_cost(self, columns: int) -> float:
-        return eigen_cost(self.stack.matrices.shape[-1], columns)
-
     def eigenvalues(self) -> Tensor:
         return self.stack.per_item(factorisations.eigvalsh(self.stack.matrices))[..., None]
 
@@ -138,24 +128,6 @@ class Dense(Operator):
             self._eigen.append(graded_eigh(self.stack.matrices))
         values, vectors = self._eigen[0]
         return self.stack.per_item(values.unsqueeze(-1)), self.stack.holding(vectors)
-
-
-@dataclass(frozen=True, eq=False)
-class _Packed(Operator):
-    """One real matrix held for oneDNN, whose product with a thin X is up to 3 times MKL's speed."""
-
-    matrix: Tensor
-
-    def __matmul__(self, X: Tensor) -> Tensor:
-        def product(Y: Tensor) -> Tensor:
-            return torch.nn.functional.linear(self.matrix, Y.T.contiguous().to_mkldnn()).to_dense()
-
-        return side_by_side(product, X)
-
-
-def eigen_cost(m: int, columns: int) -> float:
-    """The eigenvectors of an m×m matrix cost about m products with it, if those are thin."""
-    return m * _THIN / max(columns, _THIN)
 
 
 def _usable_as_it_is(A: Tensor) -> Tensor | None:

@@ -22,6 +22,8 @@ Solver = tuple[Callable[[Tensor], Tensor], int]
 LARGEST_FACTOR = 6144
 # The least distance of σ from the spectrum, in rounding errors of A.
 LEAST_SHIFT = 64
+# A distance for a matrix of zeros, whose reciprocal is in range in any type.
+_TINY = 1e-30
 # The factors that a solve takes in all, and the calls that are still to come at any time.
 _FACTORS_AHEAD, _CALLS_AHEAD = 3, 10
 # A factor serves any σ whose distance from the spectrum is within this ratio of its own.
@@ -34,7 +36,7 @@ class Factors:
     """Of one matrix A, for any σ below its spectrum.
 
     `factorise(σ)` gives None if σ is too high. `price(count)` is what so many factors cost in
-    products with A. No σ is nearer to the spectrum than `least`, as rounding would spoil its factor.
+    products with A. No σ is nearer to the spectrum than `least`, or rounding would spoil it.
     """
 
     def __init__(
@@ -44,7 +46,8 @@ class Factors:
         floor: float,
         least: float,
     ) -> None:
-        self._factorise, self._price, self._floor, self._least = factorise, price, floor, least
+        self._factorise, self._price, self._floor = factorise, price, floor
+        self._least = max(least, _TINY)
         self._solvers: dict[float, Solver] = {}
         self._spent = 0.0
         self._too_high = math.inf

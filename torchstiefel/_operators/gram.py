@@ -46,7 +46,7 @@ class Gram(Operator):
     def has_cheap_product(self) -> bool:
         return not isinstance(self.X, Tensor)
 
-    def in_low_precision(self, packed: bool = True) -> Operator:
+    def in_low_precision(self) -> Operator:
         def lowered(X: Tensor) -> Tensor:
             return X.to(single_dtype(X))
 
@@ -56,7 +56,7 @@ class Gram(Operator):
         if m > 2 * n:
             return Gram(D, D.new_ones(1, 1))
         # One pass over DᴴD is then shorter than two over D.
-        return Dense(Stack((D.mH @ D)[None])).in_low_precision(packed)
+        return Dense(Stack((D.mH @ D)[None]))
 
     def normalised(self, like: Tensor, allow_sync: bool) -> tuple[Operator, Spectrum]:
         _, spectrum = super().normalised(like, allow_sync)
@@ -67,7 +67,7 @@ class Gram(Operator):
 
     def product_cost(self, m: int, columns: int) -> float:
         if isinstance(self.X, Tensor):
-            return 2 * costs.product(*self.X.shape, columns)
+            return 2 * costs.product(self.X.shape[0], self.X.shape[1], columns)
         return 2 * costs.sparse_product(self.X.numel(), columns)
 
     def factors(self, like: Tensor) -> Factors | None:
@@ -86,7 +86,6 @@ class Gram(Operator):
             return lambda R: (self.cross(found[0](self.times(R))) - R) / shift, found[1]
 
         least = _LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).sum())
-        least = max(least, torch.finfo(like.dtype).tiny ** 0.5)
         return Factors(factorise, lambda n: (forming + n * costs.cholesky(size)) / unit, 0.0, least)
 
     def _smaller(self, like: Tensor) -> Tensor:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,20 @@ from torch import Tensor
 from torchstiefel._inputs.arrays import as_tensor, as_tensors
 from torchstiefel._inputs.finite import non_finite, zero_non_finite
 from torchstiefel._inputs.tracking import check_unmapped, is_tracked
-from torchstiefel._linalg.algebra import identity, inner, largest_entry, norm, power_of_two
+from torchstiefel._linalg import costs
+from torchstiefel._linalg.algebra import (
+    hermitian,
+    identity,
+    inner,
+    largest_entry,
+    norm,
+    power_of_two,
+)
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
+from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Accepted, Operator, Product, side_by_side
+from torchstiefel._operators.factors import LARGEST_FACTOR, LEAST_SHIFT, Factors, cholesky_solver
 
 # A function may hide an inexact solve, so only an asymmetry far above rounding is refused: this
 # share of a typical product, or 10√ε if that is more.
@@ -68,6 +80,20 @@ class MatrixFree(Operator):
         if count * m * m > _MOST_WRITTEN:
             return None
         return self @ identity(m, like).expand(count, -1, -1)
+
+    def factors(self, like: Tensor) -> Factors | None:
+        count, m, k = self.template.shape
+        if count > 1 or m > LARGEST_FACTOR:
+            return None
+        matrix = cache(lambda: hermitian(self @ identity(m, like)[None])[0])
+        each = costs.cholesky(m) / self.product_cost(m, k)
+        least = LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).abs().amax())
+        return Factors(
+            lambda shift: cholesky_solver(matrix(), shift),
+            lambda count: (m / k + count * each) * k / block_width(k, k),
+            -math.inf,
+            least,
+        )
 
     def take(self, index: Tensor) -> MatrixFree:
         return replace(self, items=index if self.items is None else self.items[index])

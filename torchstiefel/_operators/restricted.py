@@ -37,6 +37,9 @@ class Restricted(Operator):
     def has_cheap_product(self) -> bool:
         return self.whole.has_cheap_product
 
+    def product_cost(self, m: int, columns: int) -> float:
+        return self.whole.product_cost(m, columns)
+
     def normalised(self, like: Tensor, allow_sync: bool) -> tuple[Operator, Spectrum]:
         """The whole A's floor holds here too, and its other figures are near enough."""
         whole, spectrum = self.whole.normalised(self.complement.back(like), allow_sync)

@@ -81,6 +81,9 @@ class Sparse(Operator):
     def written_out(self, like: Tensor) -> Tensor:
         return self.matrix.to_dense()[None]
 
+    def products_to_write(self, m: int, columns: int) -> float:
+        return 0.0
+
     def rescaled(self, own: Tensor, rows: Tensor) -> Sparse | None:
         row_of, places = self._layout
         if len(places) < self.matrix.shape[0]:
@@ -92,7 +95,7 @@ class Sparse(Operator):
     def has_cheap_product(self) -> bool:
         return True
 
-    def in_low_precision(self, packed: bool = True) -> Sparse:
+    def in_low_precision(self) -> Sparse:
         values = self.matrix.values()
         return self._holding(values.to(single_dtype(values)))
 

@@ -1,8 +1,8 @@
 """method="auto": conjugate gradients, again in double precision, a subspace method if A is large,
-and then a trust region.
+Newton's method on W's span if it has many columns, and then a trust region.
 
-Each stage takes the items that the one before found slow. A back end may stand in for all but
-the subspace method.
+Each stage takes the items that the one before found slow, by the prices in _routes.py. A back end
+may stand in for the first and the last.
 """
 
 from collections.abc import Callable
@@ -13,13 +13,12 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchstiefel import _backends
+from torchstiefel import _backends, _routes
 from torchstiefel._backends.interface import Task
 from torchstiefel._inputs.tracking import under_torch_func
 from torchstiefel._linalg.algebra import indices, norm, pieces
 from torchstiefel._linalg.precision import is_double
 from torchstiefel._manifold.hessian import entries_per_item
-from torchstiefel._manifold.low_modes import suits_blocks
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, Solution, Status
@@ -33,6 +32,7 @@ from torchstiefel._solvers.projected import better
 from torchstiefel._solvers.relaxation import relaxed_solution
 from torchstiefel._solvers.riemannian_cg import RiemannianCG
 from torchstiefel._solvers.shift import choose_shift, given_alpha
+from torchstiefel._solvers.span_newton import SpanNewton
 from torchstiefel._solvers.subspace_stage import SubspaceStage
 from torchstiefel._solvers.trust_region import TrustRegion
 
@@ -43,13 +43,8 @@ _HEAVY, _FREE_COLUMNS = 2**21, 8
 _HEAVY_PERIOD, _PERIOD = 2, 8
 # As far as single precision can take a descent.
 _LOW_PRECISION_TOL = 1e-5
-# What the trust-region stage costs in first-order steps. An eigenbasis adds about 2m/k of them.
-_PATIENCE = 240
-# That stage needs a few dozen steps where it works at all.
-_TRUST_REGION_STEPS = 200
-# What the subspace stage costs in first-order steps: where a product is cheap or the caller has a
-# preconditioner, and at most.
-_QUICK_PATIENCE, _MOST_PATIENCE = 80, 480
+# The second-order stages need a few dozen steps where they work at all.
+_TRUST_REGION_STEPS, _SPAN_STEPS = 200, 60
 # A problem is stiff if its gradient's scale is this many times the spread of Λ. Reflections miss
 # some of its minima, so if it is unproven it gets the second stage's relaxed start.
 STIFF_SPREADS = 100
@@ -66,25 +61,28 @@ class Auto(Method):
         self._backend = None if options.history else _backends.for_descent(problem)
         self._widest_dtype = problem.A.widest(problem.B)
         self._is_heavy = m * m * max(k, _FREE_COLUMNS) >= _HEAVY
-        self._patience = _PATIENCE + (2 * m / k if problem.A.has_eigenbasis else 0)
         stays = options.history or problem.preconditioner is not None
         self._host_capacity = 0 if stays else host.host_capacity(problem)
         self._subspace: SubspaceStage | None = None
         # The preconditioners to try in that stage, where None is the operator's own.
         self._inverses: list[Inverse | None] = []
         given = problem.preconditioner
-        if problem.graded is None and suits_blocks(problem.A, problem.B, given is not None):
+        A, B, is_fused = problem.A, problem.B, self._backend is not None
+        if problem.graded is None and _routes.takes_subspace(A, B, given is not None):
             self._inverses = [None] if given is None else [given, None]
-            is_quick = problem.A.has_cheap_product or given is not None
-            self._patience = _QUICK_PATIENCE if is_quick else min(self._patience, _MOST_PATIENCE)
+        self._patience = _routes.first_order_patience(A, B, is_fused, bool(self._inverses))
+        sizes = _routes.Sizes.of(A, B, is_fused)
+        self._on_span = A.entries is not None and m > k and _routes.has_many_columns(sizes)
         if options.alpha is not None:  # it is not needed, but a wrong one is reported
             choose_shift(problem.scaled, given_alpha(problem, options.alpha), problem.precision)
 
     def descend(self, task: Task) -> Solution:
         stages: list[Stage] = [partial(self._by_subspace, inverse) for inverse in self._inverses]
         solution, progress, B = None, self.options.progress, self.problem.B
-        if task.W is not None and self._subspace is not None and self._subspace.resumes(task.items):
-            solution = stages.pop(0)(task, retract(task.W.to(self._widest_dtype)))
+        stages += [self._span_newton] * self._on_span
+        if self._skips_first_order(task):
+            W = default_start(self._widest(task.items).B) if task.W is None else task.W
+            solution = stages.pop(0)(task, retract(W.to(self._widest_dtype)))
             solution = solution._replace(
                 W=solution.W.to(B.dtype), escape=solution.escape.to(B.dtype)
             )
@@ -93,9 +91,16 @@ class Auto(Method):
         if solution is None and len(task.items) <= self._host_capacity:
             return self._descend_on_host(task)
         solution = solution or self._flag_stiff(task, self._first_order(task))
-        for stage in stages:
+        for stage in () if solution.is_settled else stages:
             solution = self._continue(stage, task, solution)
         return self._second_order(task, solution)
+
+    def _skips_first_order(self, task: Task) -> bool:
+        """From a given start, the next stage may need only a few steps."""
+        if self._on_span and not self._inverses:
+            return task.W is not None or self._patience < _routes.WORTH_TRYING
+        is_known = self._subspace is not None and self._subspace.resumes(task.items)
+        return task.W is not None and is_known
 
     def on_host(self, items: Tensor) -> Method | None:
         if not 0 < len(items) <= self._host_capacity:
@@ -136,7 +141,7 @@ class Auto(Method):
         return self._continue(resume, task, solution)
 
     def _flag_stiff(self, task: Task, solution: Solution) -> Solution:
-        can_relax = self.problem.A.has_eigenbasis and not self._inverses
+        can_relax = self.problem.A.has_eigenbasis and not (self._inverses or self._on_span)
         if not (task.may_jump and can_relax and solution.W.shape[-1] > 1):
             return solution
         index = indices((norm(solution.escape).view(-1) > 0) & (solution.iterations < task.budget))
@@ -150,6 +155,26 @@ class Auto(Method):
     def _by_subspace(self, given: Inverse | None, task: Task, W: Tensor) -> Solution:
         self._subspace = self._subspace or SubspaceStage(self._wide, self.options, self.tol)
         return self._subspace.descend(given, task, W)
+
+    def _span_newton(self, task: Task, W: Tensor) -> Solution:
+        scaled = self._widest(task.items)
+        bar = task.incumbent.nan_to_num(neginf=torch.inf).view(-1, 1, 1) / scaled.scale
+        iteration = SpanNewton(self.tol, bar, _SPAN_STEPS)
+        length = norm(split(W, scaled.times(W) - scaled.B)[0])
+        is_near = (length < _LOW_PRECISION_TOL * scaled.gradient_scale).all()
+        if is_near or not is_double(W.dtype):
+            return self.run(iteration, scaled, task, W)
+        low = scaled.with_low_precision().in_low_precision()
+        early = replace(iteration, tol=max(self.tol, _LOW_PRECISION_TOL))
+        solution = iterate(early, low, W.to(low.B.dtype), task.budget, self.options)
+        solution = solution._replace(W=solution.W.to(W.dtype), escape=solution.escape.to(W.dtype))
+        going = indices(solution.status != Status.STALLED)
+        if not len(going):
+            return solution
+        rest = task._replace(budget=task.budget - solution.iterations).take(going)
+        iteration = replace(iteration, incumbent=bar[going])
+        later = self.run(iteration, scaled.take(going), rest, retract(solution.W[going]))
+        return solution.continued(going, later)
 
     def _second_order(self, task: Task, solution: Solution) -> Solution:
         graded = self.problem.graded

@@ -110,9 +110,8 @@ class _Search:
             items, scale, parent, is_known = items[kept], scale[kept], parent[kept], is_known[kept]
             profile, probes, best = profile.take(kept), probes.take(kept), best.take(kept)
 
-            trial = self._solve(
-                items, scale, self.solution.W[items], steps.is_near(scale, best.scale)
-            )
+            is_searched = steps.is_near(scale, best.scale, steps.SAME_BASIN_WITHIN)
+            trial = self._solve(items, scale, self.solution.W[items], is_searched)
             probe = profile.probe(trial.W, scale, tol)
             probes, better = steps.with_probe(probes, probe, parent), steps.is_better(probe, best)
             best = Probe(*(torch.where(better, *pair) for pair in zip(probe, best, strict=True)))

@@ -13,14 +13,13 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchstiefel import _backends
+from torchstiefel import _backends, _routes
 from torchstiefel._backends.interface import IRREGULAR, PROVEN, REGULAR, Polished, Polishing
 from torchstiefel._linalg.algebra import indices, inner, norm, pieces, ratio
 from torchstiefel._linalg.precision import epsilon, is_double
 from torchstiefel._manifold.certificate import can_factorise, is_proven_at
 from torchstiefel._manifold.deflation import Deflated
 from torchstiefel._manifold.graded import STUCK_MARGIN
-from torchstiefel._manifold.low_modes import suits_blocks
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.reduced_hessian import ReducedHessian, Solver
 from torchstiefel._manifold.scaled import ScaledProblem
@@ -73,12 +72,18 @@ class Newton:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self._backend, (_, m, k) = _backends.for_descent(problem), problem.B.shape
+        sizes = _routes.Sizes.of(problem.A, problem.B, self._backend is not None)
+        self._in_eigenbases = (
+            problem.A.entries is not None and m > k and _routes.has_many_columns(sizes)
+        )
+        self._backend = None if self._in_eigenbases else self._backend
         self._deflated: dict[tuple[int, ...], Deflated] = {}
 
     def polish(self, W: Tensor, plan: Polishing) -> Polished:
         """The minimum near each W."""
         problem = self.problem
-        W, backend = W.to(problem.A.widest(problem.B)), _backends.for_descent(problem)
+        W, backend = W.to(problem.A.widest(problem.B)), self._backend
         found = None if backend is None else backend.polish(problem, W, plan)
         if found is None:
             parts = (self._polish(index, W[index], plan) for index in self._pieces())
@@ -87,8 +92,7 @@ class Newton:
 
     def solve(self, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """(K; Ω) for a right-hand side g = (Z; Y), and flags for the items left unsolved."""
-        backend = _backends.for_descent(self.problem)
-        found = None if backend is None else backend.solve_adjoint(self.problem, W, g)
+        found = None if self._backend is None else self._backend.solve_adjoint(self.problem, W, g)
         v, left = found or (torch.empty_like(g), W.new_ones(len(W), dtype=torch.bool))
         for index in self._pieces(left):
             hessian = self._hessian(index, W[index], self.problem.accuracy, self.problem.blur)
@@ -110,7 +114,7 @@ class Newton:
     def preconditioners(self, index: Tensor, W: Tensor) -> Iterator[Deflated]:
         """For these items, if A is large: from the caller's inverse, and from the operator's."""
         given = self.problem.preconditioner
-        if not suits_blocks(self.problem.A, self.problem.B, given is not None):
+        if not _routes.takes_subspace(self.problem.A, self.problem.B, given is not None):
             return
         for inverse in [None] if given is None else [given.take(index), None]:
             key = (inverse is None, *index.tolist())
@@ -122,7 +126,7 @@ class Newton:
     def _polish(self, index: Tensor, W: Tensor, plan: Polishing) -> Polished:
         problem, W, (accuracy, goal, forcing, tests) = self.scaled.take(index), retract(W), plan
         searches = forcing <= _DOUBLE_SEARCH
-        if not can_factorise(problem):  # where steps are dear, further rounds are the cheaper way
+        if self._in_eigenbases or not can_factorise(problem):  # further rounds are cheaper
             forcing = max(forcing, math.sqrt(goal))
         length = torch.full_like(problem.b_norm, 2 * LONGEST_NEWTON_STEP)
         effect, softest, running, is_regular = length, length * torch.inf, length > 0, length > 0
@@ -188,10 +192,14 @@ class Newton:
         A solve that `searches` for hidden errors takes a factor wherever the search itself did.
         """
         problem, (_, m, k) = self.problem, hessian.W.shape
+        if self._in_eigenbases:
+            yield hessian.solve_in_eigenbases
         if can_factorise(hessian.problem) and (searches or m <= _ROWS_TO_FACTORISE * k):
             yield hessian.solve_by_factor
             return
-        is_given = problem.preconditioner is not None and suits_blocks(problem.A, problem.B, True)
+        is_given = problem.preconditioner is not None and _routes.takes_subspace(
+            problem.A, problem.B, True
+        )
         if not (self._deflated or is_given):
             yield hessian.solve_plainly
         for deflated in self.preconditioners(index, hessian.W):

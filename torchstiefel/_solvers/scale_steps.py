@@ -18,12 +18,13 @@ _GROWTH = 4
 # A step that would cover more than this share of the way to the next probe bisects it.
 _REACH = 0.9
 # Within this distance in log s, errors of W can hide a difference in the objective. Slopes decide.
-# Nor is W's basin in question again.
 _NEAR = 1e-3
+# Within this distance W's basin is not in question again, until the fresh start at the end.
+SAME_BASIN_WITHIN = 0.05
 
 
-def is_near(scale: Tensor, other: Tensor) -> Tensor:
-    return (scale / other).log().abs() < _NEAR
+def is_near(scale: Tensor, other: Tensor, distance: float = _NEAR) -> Tensor:
+    return (scale / other).log().abs() < distance
 
 
 def is_better(probe: Probe, other: Probe) -> Tensor:

@@ -62,19 +62,23 @@ def search(problem: Problem, options: Options, resumed: Resumed | None = None) -
     best = method.descend(Task(items, W, budget, incumbent, may_jump, escapes, method.accuracy))
     if resumed is not None:
         best.iterations.add_(resumed.steps)
-    return best if restarts == 0 or best.is_settled else _restart(method, best, restarts)
+    if restarts == 0 or best.is_settled:
+        return best
+    return _restart(method, best, restarts, may_be_saddle=resumed is None)
 
 
-def _restart(method: Method, best: Solution, restarts: int | None) -> Solution:
+def _restart(method: Method, best: Solution, restarts: int | None, may_be_saddle: bool) -> Solution:
     options = method.options
     items = indices(norm(best.escape) > 0)
     if (host := method.on_host(items)) is not None:
-        part = _restart(host, best.take(items).to(host.problem.B), restarts).to(best.W)
+        part = _restart(host, best.take(items).to(host.problem.B), restarts, may_be_saddle).to(
+            best.W
+        )
         best.iterations[items] = 0  # the part's count includes these
         return best.continued(items, part)
     escape = best.escape[items]
     # A point that no descent from general position has matched could still be a saddle.
-    untried = torch.zeros_like(best.status, dtype=torch.bool).index_fill_(0, items, True)
+    untried = torch.zeros_like(best.status, dtype=torch.bool).index_fill_(0, items, may_be_saddle)
 
     def attempt(items: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal best

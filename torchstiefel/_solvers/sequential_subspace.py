@@ -49,6 +49,7 @@ _RETREAT = 1e-3
 # that a step costs anyway, up to so many blocks, this share of the space, and so many entries.
 _PRODUCTS_PER_BLOCK, _MOST_SPARE, _MOST_OF_SPACE, _MOST_ENTRIES = 32, 8, 0.25, 2**25
 
+
 class State(NamedTuple):
     """The tensors with m rows are updated in place."""
 
@@ -138,7 +139,7 @@ class SequentialSubspace(Iteration):
             small = problem.projected(state.H, V.mH @ B)
             searches = self.may_jump and steps % _SEARCH_PERIOD == _SEARCH_PERIOD - 1
             # Along flat modes a residual far below the present one can mean a long way to go.
-            thorough = steps == 0 or bool(state.is_flat.any())
+            thorough = steps == 0 or bool((state.is_flat | (state.idle > 0)).any())
             y = improved(small, y, goal * ~state.is_flat, self.may_jump, searches, thorough)
             linear = inner(y, small.B)
         move = norm(y - before) if steps else state.move

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchstiefel import _routes
 from torchstiefel._backends.interface import Task
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import norm
@@ -54,7 +55,9 @@ class SubspaceStage:
             may_jump=task.may_jump,
             accuracy=task.accuracy,
             is_exact=torch.zeros_like(problem.b_norm, dtype=torch.bool),
-            patience=problem.operator.eigen_cost(width) if given is None else _GIVEN_PATIENCE,
+            patience=_routes.subspace_patience(problem.operator, problem.B)
+            if given is None
+            else _GIVEN_PATIENCE,
         )
         budget = task.budget.clamp(max=_STEPS) if self._options.max_iter is None else task.budget
         solution = iterate(iteration, problem, W, budget, self._options)

@@ -37,14 +37,14 @@ _THIN_COLUMNS, _THIN_ENTRIES = 24, 2**19
 _WORK_PER_CALL = 2**32
 # Threads that share a product also pass its operands between their caches at every step.
 _PRODUCT_PER_THREAD = 2**23
-# A streamed step takes about half the time of the same step in PyTorch.
-_STREAMED_SPEEDUP = 2
+# Beyond this the second stage's k(k + 1)/2 unknowns are work for LAPACK.
+_SECOND_STAGE_COLUMNS = 32
 
 
 class CpuBackend(FusedBackend):
     """Small problems run whole in the kernel. For large ones it takes the steps alone."""
 
-    work_per_job = _WORK_PER_CALL
+    work_per_job, second_stage_columns, least_patience = _WORK_PER_CALL, _SECOND_STAGE_COLUMNS, 0
 
     def describe(self) -> str:
         names = {8: "AVX-512", 4: "AVX2", 2: "portable", 0: "not built"}
@@ -60,7 +60,7 @@ class CpuBackend(FusedBackend):
     ) -> Solution | None:
         if _is_small(problem.B):
             return super().descend(problem, task, tol, patience, progress)
-        return _streamed(problem, task, tol, _STREAMED_SPEEDUP * patience, progress)
+        return _streamed(problem, task, tol, patience, progress)
 
     def supports_polar(self, M: Tensor) -> bool:
         count, m, k = M.shape
@@ -107,7 +107,7 @@ def _streamed(
     solution = Solution.at(scaled, state, state.iterations, state.status)._replace(path="fused")
     is_tested = (solution.value < task.incumbent).any()
     if is_tested and B.dtype == torch.float64 and not can_factorise(scaled):
-        scaled = scaled.with_low_precision(packed=False)
+        scaled = scaled.with_low_precision()
     return tested(scaled, solution, task.incumbent, task.accuracy)
 
 

@@ -34,12 +34,15 @@ _A_BYTES, _POLAR_BYTES, _SHARED_BYTES = 512, 96, 32
 _WORK_PER_LAUNCH = 2**33
 # Handing on even one item costs the whole batch several waits, so a descent is given longer.
 _PATIENCE = 1000
+# Beyond this the second stage's k(k + 1)/2 unknowns outgrow shared memory.
+_SECOND_STAGE_COLUMNS = 16
 
 
 class CudaBackend(FusedBackend):
     """A whole search, a polish, a backward, a proof and a projection take a launch each."""
 
-    work_per_job = _WORK_PER_LAUNCH
+    work_per_job, second_stage_columns = _WORK_PER_LAUNCH, _SECOND_STAGE_COLUMNS
+    least_patience = _PATIENCE
 
     def describe(self) -> str:
         if not torch.cuda.is_available() or torch.version.hip is not None:
@@ -76,9 +79,6 @@ class CudaBackend(FusedBackend):
     def nudges(self, like: Tensor) -> Tensor:
         _, m, k = like.shape
         return _nudges(like.device, like.dtype, m, k)
-
-    def patience(self, like: Tensor) -> float:
-        return _PATIENCE
 
 
 class _Unchecked(CudaBackend):

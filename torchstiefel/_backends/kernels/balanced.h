@@ -296,8 +296,8 @@ class Gradient : Alignment<Layout> {
     Mask is_dropped{};
     EACH_CELL(weights) is_dropped |= (weights[i] == 0) & (L::row(i) < Real(weights.rows));
     if (any(is_dropped)) {
-      reload(items, x, job.X);
-      reload(items, y, job.Y);
+      reload(items, x, job.X, job.X_owners);
+      reload(items, y, job.Y, job.Y_owners);
       return;
     }
     EACH_CELL(weights) {
@@ -309,8 +309,9 @@ class Gradient : Alignment<Layout> {
     }
   }
 
-  static void reload(const Items<L> &items, const typename Rows<L>::Side &side, const void *array) {
-    items.load(side.rows, array);
+  static void reload(const Items<L> &items, const typename Rows<L>::Side &side, const void *array,
+                     const int64_t *owners) {
+    items.load(side.rows, array, owners);
     const Matrix<L> &Z = side.rows;
     EACH_CELL(Z) Z[i] = choose(magnitude(Z[i]) < INFINITY, Z[i], Vec{});
     side.centre();

@@ -69,6 +69,7 @@ struct StreamJob : Batch {
 struct Data : Batch {
   const void *X, *Y;
   const double *weights;
+  const int64_t *X_owners, *Y_owners, *weights_owners;  // each item's matrix, if some are shared
   int64_t rows;
 };
 

@@ -28,11 +28,11 @@ struct Rows {
 
   // Gives the same items, for arrays of type double.
   Items<L> load(const Data &job, Items<L> items) {
-    items.load(x.rows, job.X);
-    items.load(y.rows, job.Y);
+    items.load(x.rows, job.X, job.X_owners);
+    items.load(y.rows, job.Y, job.Y_owners);
     items.single = false;
     if (job.weights) {
-      items.load(weights, job.weights);
+      items.load(weights, job.weights, job.weights_owners);
       drop_rows(x.rows);
       drop_rows(y.rows);
     } else {
