@@ -6,6 +6,7 @@
 import math
 import signal
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -64,7 +65,7 @@ def time_to_converge(call: Call, limit: float) -> float:
     def stop(*_: object) -> None:
         raise TimeoutError
 
-    best, spent = math.inf, 0.0
+    best, spent, others = math.inf, 0.0, set(threading.enumerate())
     signal.signal(signal.SIGALRM, stop)
     while spent < SHORT:
         start = time.perf_counter()
@@ -73,6 +74,8 @@ def time_to_converge(call: Call, limit: float) -> float:
             has_converged = call().converged.all()
             signal.setitimer(signal.ITIMER_REAL, 0)
         except TimeoutError:
+            for thread in set(threading.enumerate()) - others:  # a long factorisation runs on
+                thread.join()
             return best
         if not has_converged:
             return math.inf

@@ -48,7 +48,7 @@ def objective(A: Tensor, B: Tensor, W: Tensor) -> Tensor:
 def neighbour_graph(m: int, dimensions: int, bandwidth: float, seed: int, outliers: float = 0.0):
     """The Laplacian of ten neighbours in a Gaussian cloud, with Gaussian weights.
 
-    The bandwidth is a share of the median distance. A share of `outliers` lie five times as far out.
+    The bandwidth is a share of the median distance. A share of `outliers` lie 5 times as far out.
     """
     random = np.random.default_rng(seed)
     points = random.normal(size=(m, dimensions))

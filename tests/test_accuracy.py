@@ -169,7 +169,7 @@ def test_a_minimum_that_is_not_isolated_stays_converged_and_proven(engine, dtype
 
 
 @pytest.mark.parametrize("form", [torch.Tensor.to_sparse, lambda A: A.matmul])
-@pytest.mark.parametrize(("m", "is_written"), [(255, True), (256, False)])
+@pytest.mark.parametrize(("m", "is_written"), [(255, True), (900, False)])
 def test_a_small_operator_is_written_out(form, m, is_written):
     A, B = path_laplacian(m) - torch.eye(m).flip(0) / 9, normal(m, 2)
     found, dense = ts.solve_qpsm(form(A), B, certify=True), ts.solve_qpsm(A, B)

@@ -22,10 +22,13 @@ from tests.graphs import (
 from tests.problems import F64, close, infeasibility
 from torchstiefel._linalg import algebra, scratch, subspace
 from torchstiefel._operators import Dense, form_of
+from torchstiefel._operators.factors import Factors
 
 # The first stage alone needs thousands of steps on these graphs, and the trust region as many
 # products.
 FEW_STEPS = 120
+# These graphs are small enough to be written out.
+pytestmark = pytest.mark.usefixtures("by_products")
 
 
 def same_objective(result, expected, tol=1e-10):
@@ -277,7 +280,8 @@ def test_directions_that_add_nothing_are_replaced():
 
 
 class TestPreconditioner:
-    def test_a_good_one_saves_products_both_ways(self):
+    def test_a_good_one_saves_products_both_ways(self, monkeypatch):
+        monkeypatch.setattr(Factors, "pays", lambda *_: False)  # as if A were too large for those
         A = mesh()
         B, G, counts, gradients = small_b(A).requires_grad_(), small_b(A, size=1), [], []
         for preconditioner in (None, exact_inverse(A)):

@@ -16,14 +16,15 @@ from torchstiefel._linalg.costs import CALL
 from torchstiefel._operators import Operator
 from torchstiefel._operators.factors import LARGEST_FACTOR
 
-# The steps that a stage usually takes. Those of the trust region include its relaxed start.
-_FIRST_ORDER_STEPS, _TRUST_REGION_STEPS, _SPAN_STEPS, _SUBSPACE_STEPS = 100, 50, 20, 15
+# The steps that a stage usually takes. Those of the trust region include its relaxed start, and
+# those on the span the restarts that stand in for one.
+_FIRST_ORDER_STEPS, _TRUST_REGION_STEPS, _SPAN_STEPS, _SUBSPACE_STEPS = 100, 50, 40, 15
 # With less patience, conjugate gradients would seldom finish, and save little if they did.
-WORTH_TRYING = 2 * _FIRST_ORDER_STEPS
+WORTH_TRYING = 3 * _FIRST_ORDER_STEPS
 # The torch calls in one such step. A kernel makes none.
-_FIRST_ORDER_CALLS, _TRUST_REGION_CALLS, _SPAN_CALLS, _SUBSPACE_CALLS = 60, 300, 400, 1500
-# The usual steps of an inner solve, and the usual degree of the subspace method's polynomial.
-_INNER_STEPS, _DEGREE = 10, 25
+_FIRST_ORDER_CALLS, _TRUST_REGION_CALLS, _SPAN_CALLS, _SUBSPACE_CALLS = 70, 300, 200, 1500
+# The usual steps of an inner solve, the calls in each, and the usual degree of a polynomial.
+_INNER_STEPS, _INNER_CALLS, _DEGREE = 10, 20, 25
 # A kernel gives an item one thread and simple loops, so its multiplications cost this many times.
 _KERNEL_SLOWNESS = 3
 # A search over a free scale repeats all but the factorisation of A about this often.
@@ -33,6 +34,8 @@ _FEW_COLUMNS = 16
 # The torch calls of a fit in closed form, and what they cost for each item. A kernel's pass costs
 # _READING for each entry of the data, and torch's passes cost so many times that.
 _FIT_CALLS, _ITEM, _READING, _SUMS_SLOWNESS = 300, 3e4, 40, 4
+# On a large spectrum, conjugate gradients keep about this share of the rate with which they begin.
+_EARLY_RATE = 0.25
 # Writing A out may make an easy solve this many times slower.
 _WRITING_LOSS = 3.5
 
@@ -69,12 +72,19 @@ class Sizes(NamedTuple):
         calls = _TRUST_REGION_STEPS * _TRUST_REGION_CALLS * CALL
         return _KERNEL_SLOWNESS * work if is_fused else work + calls
 
-    def span_newton(self) -> float:
-        """It has no such system, but diagonalises A outside W's span at every step."""
+    def span_step(self, inner_steps: float = _INNER_STEPS) -> float:
+        """It has no such system, but diagonalises A outside W's span."""
         count, m, k, *_ = self
-        step = costs.eigh(m - k) + costs.eigh(k) + costs.svd(k, k) + 4 * m**3
-        step += 4 * _INNER_STEPS * m * k * k
-        return _SPAN_STEPS * (count * step + _SPAN_CALLS * CALL)
+        work = costs.eigh(m - k) + costs.eigh(k) + costs.svd(k, k) + 4 * m**3
+        work += 4 * inner_steps * m * k * k
+        return count * work + (_SPAN_CALLS + inner_steps * _INNER_CALLS) * CALL
+
+    def span_newton(self) -> float:
+        return _SPAN_STEPS * self.span_step()
+
+    def span_patience(self) -> float:
+        """Between its usual cost and the trust region's. By then it is probably crawling."""
+        return math.sqrt(self.span_newton() * self.trust_region())
 
     def sure(self) -> float:
         """The cheaper of those two, which serve any A that is written out."""
@@ -105,7 +115,9 @@ def takes_subspace(A: Operator, B: Tensor, is_preconditioned: bool = False) -> b
 def first_order_patience(A: Operator, B: Tensor, is_fused: bool, by_subspace: bool) -> float:
     """The steps of conjugate gradients that the next stage costs."""
     sizes = Sizes.of(A, B, is_fused)
-    price = sizes.subspace(A.product_cost(sizes.m, sizes.width)) if by_subspace else sizes.sure()
+    price = sizes.sure()
+    if by_subspace:
+        price = _EARLY_RATE * sizes.subspace(A.product_cost(sizes.m, sizes.width))
     return price / sizes.first_order_step(A.product_cost(sizes.m, sizes.k))
 
 
@@ -133,7 +145,7 @@ def for_data(
 
     `entries` are those of a sparse X.
     """
-    sizes, span = Sizes(count, m, k), Sizes(count, n + 2 * k, k)
+    sizes = Sizes(count, m, k)
 
     def product(columns: int) -> float:
         if entries is None:
@@ -142,10 +154,12 @@ def for_data(
 
     prices: dict[Literal["gram", "svd", "products"], float] = {}
     prices["gram"] = product(m) / 2 + sizes.sure()
-    if n > 0 and m > 2 * span.m:  # even with room for W and a gradient
-        prices = {"svd": costs.svd(n, m) + span.sure()}
+    if n > 0 and m > n + 2 * k:  # XᴴX is singular, and the SVD has room for W and a gradient
+        prices = {"svd": costs.svd(n, m)}
     if can_iterate and (entries is not None or m > n):
-        solve = _FIRST_ORDER_STEPS * count * product(k) + sizes.subspace(0)
+        # Nothing less than Newton's method shows such a W to be exact, which doubles the calls.
+        solve = sizes.subspace(product(sizes.width)) + sizes.subspace(0)
+        solve += _FIRST_ORDER_STEPS * count * product(k)
         prices["products"] = solve * (_SCALE_SOLVES if has_scale else 1)
     return min(prices, key=prices.__getitem__)
 

@@ -33,6 +33,7 @@ class Eigenbases:
         values, self._Q = factorisations.eigh(multiplier)
         self._N, self._compliance = N @ U, compliance
         self._F = self._N.mH @ B
+        self.products = 0  # with the Hessian, so far
         self.curvatures = outside[:, :, None] - values[:, None]
 
     def into(self, K: Tensor) -> Tensor:
@@ -42,6 +43,7 @@ class Eigenbases:
         return self._N @ (X @ self._Q.mH)
 
     def hessian(self, X: Tensor) -> Tensor:
+        self.products += 1
         E = (self._F.mH @ X) @ self._Q.mH
         turn = ((E - E.mH) * self._compliance) @ self._Q
         return torch.baddbmm(self.curvatures * X, self._F, turn, alpha=-1)

@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchstiefel._linalg import factorisations
+from torchstiefel._linalg.costs import CALL
 from torchstiefel._operators.inverse import Inverse
 
 # R ↦ (A − σI)⁻¹R for an m×c matrix R, and the number of entries that its factors hold.
@@ -25,29 +27,39 @@ LEAST_SHIFT = 64
 # A distance for a matrix of zeros, whose reciprocal is in range in any type.
 _TINY = 1e-30
 # The factors that a solve takes in all, and the calls that are still to come at any time.
-_FACTORS_AHEAD, _CALLS_AHEAD = 3, 10
+_FACTORS_AHEAD, _CALLS_AHEAD = 5, 8
+# The torch calls for each product of a polynomial, and for the further steps that it needs.
+_PRODUCT_CALLS, _WASTED_CALLS = 3, 700
 # A factor serves any σ whose distance from the spectrum is within this ratio of its own.
 _REACH = 4
 # Factors are forgotten, oldest first, once they hold this many entries.
 _KEPT_ENTRIES = 2**26
 
 
+class Prices(NamedTuple):
+    """As in _linalg/costs.py."""
+
+    product: float  # of A with a block
+    first: float  # of writing out what is to be factorised
+    each: float  # of a factor
+
+
 class Factors:
     """Of one matrix A, for any σ below its spectrum.
 
-    `factorise(σ)` gives None if σ is too high. `price(count)` is what so many factors cost in
-    products with A. No σ is nearer to the spectrum than `least`, or rounding would spoil it.
+    `factorise(σ)` gives None if σ is too high. No σ is nearer to the spectrum than `least`, or
+    rounding would spoil its factor. `floor` is a lower bound on the spectrum.
     """
 
     def __init__(
         self,
         factorise: Callable[[float], Solver | None],
-        price: Callable[[int], float],
+        prices: Prices,
         floor: float,
         least: float,
     ) -> None:
-        self._factorise, self._price, self._floor = factorise, price, floor
-        self._least = max(least, _TINY)
+        self._factorise, self._prices, self._floor = factorise, prices, floor
+        self._least = least or _TINY
         self._solvers: dict[float, Solver] = {}
         self._spent = 0.0
         self._too_high = math.inf
@@ -56,10 +68,12 @@ class Factors:
     def are_made(self) -> bool:
         return bool(self._solvers)
 
-    def pays(self, rent: float) -> bool:
-        """Whether to take factors in place of a call of this cost. Otherwise it counts as spent."""
+    def pays(self, degree: float) -> bool:
+        """Whether to take factors in place of this polynomial. Otherwise it counts as spent."""
+        product, first, each = self._prices
+        rent = degree * (product + _PRODUCT_CALLS * CALL) + _WASTED_CALLS * CALL
         self._spent += rent
-        return self.are_made or self._spent + _CALLS_AHEAD * rent > self._price(_FACTORS_AHEAD)
+        return self.are_made or self._spent + _CALLS_AHEAD * rent > first + _FACTORS_AHEAD * each
 
     def solve(self, R: Tensor, shifts: Tensor, gap: Tensor) -> Tensor:
         """As `Inverse`."""

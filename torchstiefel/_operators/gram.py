@@ -13,9 +13,10 @@ from torchstiefel._linalg.algebra import hermitian, pieces
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.sparse import Centred, column_squares, cross, times
 from torchstiefel._linalg.stack import Stack
+from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Operator, Product, Spectrum
 from torchstiefel._operators.dense import Dense
-from torchstiefel._operators.factors import LARGEST_FACTOR, Factors, Solver, cholesky_solver
+from torchstiefel._operators.factors import LARGEST_FACTOR, Factors, Prices, Solver, cholesky_solver
 
 # The least −σ in rounding errors of the trace. Woodbury's formula cancels all but that many digits.
 _LEAST_SHIFT = 1e5
@@ -75,7 +76,7 @@ class Gram(Operator):
         size, columns = min(self.X.shape), like.shape[-1]
         if size > LARGEST_FACTOR:
             return None
-        unit, like = self.product_cost(0, columns), like[:1, :0]
+        product, like = self.product_cost(0, block_width(columns, columns)), like[:1, :0]
         forming = self.product_cost(0, size) / (4 if isinstance(self.X, Tensor) else 1)
         small = cache(partial(self._smaller, like))
 
@@ -86,7 +87,7 @@ class Gram(Operator):
             return lambda R: (self.cross(found[0](self.times(R))) - R) / shift, found[1]
 
         least = _LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).sum())
-        return Factors(factorise, lambda n: (forming + n * costs.cholesky(size)) / unit, 0.0, least)
+        return Factors(factorise, Prices(product, forming, costs.cholesky(size)), 0.0, least)
 
     def _smaller(self, like: Tensor) -> Tensor:
         n, m = self.X.shape

@@ -27,7 +27,13 @@ from torchstiefel._linalg.precision import epsilon
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
 from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Accepted, Operator, Product, side_by_side
-from torchstiefel._operators.factors import LARGEST_FACTOR, LEAST_SHIFT, Factors, cholesky_solver
+from torchstiefel._operators.factors import (
+    LARGEST_FACTOR,
+    LEAST_SHIFT,
+    Factors,
+    Prices,
+    cholesky_solver,
+)
 
 # A function may hide an inexact solve, so only an asymmetry far above rounding is refused: this
 # share of a typical product, or 10√ε if that is more.
@@ -86,14 +92,10 @@ class MatrixFree(Operator):
         if count > 1 or m > LARGEST_FACTOR:
             return None
         matrix = cache(lambda: hermitian(self @ identity(m, like)[None])[0])
-        each = costs.cholesky(m) / self.product_cost(m, k)
+        call = self.product_cost(m, k)
+        prices = Prices(call * block_width(k, k) / k, call * m / k, costs.cholesky(m))
         least = LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).abs().amax())
-        return Factors(
-            lambda shift: cholesky_solver(matrix(), shift),
-            lambda count: (m / k + count * each) * k / block_width(k, k),
-            -math.inf,
-            least,
-        )
+        return Factors(lambda shift: cholesky_solver(matrix(), shift), prices, -math.inf, least)
 
     def take(self, index: Tensor) -> MatrixFree:
         return replace(self, items=index if self.items is None else self.items[index])

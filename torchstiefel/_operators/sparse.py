@@ -19,8 +19,15 @@ from torchstiefel._linalg.devices import has_linear_algebra
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._linalg.sparse import csr, csr_product, quiet_sparse
+from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Accepted, Operator, Product, Spectrum, side_by_side
-from torchstiefel._operators.factors import LARGEST_FACTOR, LEAST_SHIFT, Factors, cholesky_solver
+from torchstiefel._operators.factors import (
+    LARGEST_FACTOR,
+    LEAST_SHIFT,
+    Factors,
+    Prices,
+    cholesky_solver,
+)
 from torchstiefel._operators.matrix_free import MatrixFree
 
 # The rounding errors by which a product with A may differ from one with Aᴴ, in a long row.
@@ -129,7 +136,7 @@ class Sparse(Operator):
 
     def factors(self, like: Tensor) -> Factors | None:
         """Sparse ones or dense ones, whichever cost less."""
-        m, options = self.matrix.shape[0], []
+        (_, m, k), options = like.shape, []
         if m <= LARGEST_FACTOR:
             dense = cache(self.matrix.to_dense)
             options.append((costs.cholesky(m), lambda shift: cholesky_solver(dense(), shift)))
@@ -140,9 +147,9 @@ class Sparse(Operator):
             return None
         cost, factorise = min(options, key=lambda option: option[0])
         bound, own = self.diagonal_bound(like), self.diagonal(like)
-        price = cost / self.product_cost(m, 2 * like.shape[-1])
+        prices = Prices(self.product_cost(m, block_width(k, k)), 0.0, cost)
         least = LEAST_SHIFT * epsilon(like.dtype) * max(float(bound.abs().amax()), 1.0)
-        return Factors(factorise, price.__mul__, float((2 * own - bound).amin()), least)
+        return Factors(factorise, prices, float((2 * own - bound).amin()), least)
 
     @cached_property
     def _layout(self) -> tuple[Tensor, Tensor]:

@@ -43,8 +43,8 @@ _HEAVY, _FREE_COLUMNS = 2**21, 8
 _HEAVY_PERIOD, _PERIOD = 2, 8
 # As far as single precision can take a descent.
 _LOW_PRECISION_TOL = 1e-5
-# The second-order stages need a few dozen steps where they work at all.
-_TRUST_REGION_STEPS, _SPAN_STEPS = 200, 60
+# The trust region needs a few dozen steps where it works at all.
+_TRUST_REGION_STEPS = 200
 # A problem is stiff if its gradient's scale is this many times the spread of Λ. Reflections miss
 # some of its minima, so if it is unproven it gets the second stage's relaxed start.
 STIFF_SPREADS = 100
@@ -73,6 +73,7 @@ class Auto(Method):
         self._patience = _routes.first_order_patience(A, B, is_fused, bool(self._inverses))
         sizes = _routes.Sizes.of(A, B, is_fused)
         self._on_span = A.entries is not None and m > k and _routes.has_many_columns(sizes)
+        self._sizes, self._spent_on_span = sizes, 0.0
         if options.alpha is not None:  # it is not needed, but a wrong one is reported
             choose_shift(problem.scaled, given_alpha(problem, options.alpha), problem.precision)
 
@@ -157,24 +158,27 @@ class Auto(Method):
         return self._subspace.descend(given, task, W)
 
     def _span_newton(self, task: Task, W: Tensor) -> Solution:
-        scaled = self._widest(task.items)
+        """In single precision as far as that goes. What it spends counts for the restarts too."""
+        scaled, budget = self._widest(task.items), task.budget
         bar = task.incumbent.nan_to_num(neginf=torch.inf).view(-1, 1, 1) / scaled.scale
-        iteration = SpanNewton(self.tol, bar, _SPAN_STEPS)
+        iteration = SpanNewton(self.tol, bar, self._sizes, self._spent_on_span)
         length = norm(split(W, scaled.times(W) - scaled.B)[0])
-        is_near = (length < _LOW_PRECISION_TOL * scaled.gradient_scale).all()
-        if is_near or not is_double(W.dtype):
-            return self.run(iteration, scaled, task, W)
-        low = scaled.with_low_precision().in_low_precision()
-        early = replace(iteration, tol=max(self.tol, _LOW_PRECISION_TOL))
-        solution = iterate(early, low, W.to(low.B.dtype), task.budget, self.options)
-        solution = solution._replace(W=solution.W.to(W.dtype), escape=solution.escape.to(W.dtype))
-        going = indices(solution.status != Status.STALLED)
-        if not len(going):
-            return solution
-        rest = task._replace(budget=task.budget - solution.iterations).take(going)
-        iteration = replace(iteration, incumbent=bar[going])
-        later = self.run(iteration, scaled.take(going), rest, retract(solution.W[going]))
-        return solution.continued(going, later)
+        if not is_double(W.dtype) or (length < _LOW_PRECISION_TOL * scaled.gradient_scale).all():
+            solution = self.run(iteration, scaled, task, W)
+        else:
+            low = scaled.with_low_precision().in_low_precision()
+            iteration.tol = max(self.tol, _LOW_PRECISION_TOL)
+            solution = iterate(iteration, low, W.to(low.B.dtype), budget, self.options)
+            solution = solution._replace(
+                W=solution.W.to(W.dtype), escape=solution.escape.to(W.dtype)
+            )
+            if len(going := indices(solution.status != Status.STALLED)):
+                rest = task._replace(budget=budget - solution.iterations).take(going)
+                iteration.tol, iteration.incumbent = self.tol, bar[going]
+                later = self.run(iteration, scaled.take(going), rest, retract(solution.W[going]))
+                solution = solution.continued(going, later)
+        self._spent_on_span = iteration.spent
+        return solution
 
     def _second_order(self, task: Task, solution: Solution) -> Solution:
         graded = self.problem.graded

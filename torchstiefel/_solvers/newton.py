@@ -202,9 +202,11 @@ class Newton:
         )
         if not (self._deflated or is_given):
             yield hessian.solve_plainly
-        for deflated in self.preconditioners(index, hessian.W):
-            yield partial(hessian.solve_by_inverse, deflated=deflated)
-        if self.problem.A.entries is not None:
+        is_written = problem.A.entries is not None  # then a factor costs less than a polynomial
+        if is_given or not is_written:
+            for deflated in self.preconditioners(index, hessian.W):
+                yield partial(hessian.solve_by_inverse, deflated=deflated)
+        if is_written:
             yield hessian.solve_by_factor
 
 

@@ -20,6 +20,7 @@ from torchstiefel._manifold.eigenbases import Eigenbases
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, Status
 from torchstiefel._manifold.stiefel import retract, split
+from torchstiefel._routes import Sizes
 from torchstiefel._solvers.loop import Iteration, verdict
 from torchstiefel._solvers.trust_region import (
     EXPAND_RATIO,
@@ -35,6 +36,8 @@ from torchstiefel._solvers.trust_region import (
 _FIRST_RADIUS = 0.2
 # After this many steps in a row without measurable progress, rounding has won.
 _IDLE_STEPS = 2
+# The method needs a few dozen steps where it works at all.
+_MOST_STEPS = 200
 
 
 class State(NamedTuple):
@@ -55,7 +58,8 @@ class SpanNewton(Iteration):
 
     tol: float
     incumbent: Tensor  # a descent that cannot get below this is given up. It follows the items.
-    steps: int  # after so many, an item is handed on
+    sizes: Sizes
+    spent: float = 0.0  # so far, as in _routes.py
 
     def begin(self, problem: ScaledProblem, W: Tensor) -> State:
         """At the best basis of W's span."""
@@ -83,6 +87,7 @@ class SpanNewton(Iteration):
         least = length / W.shape[-1] ** 0.5 + eps * problem.gradient_scale
         X, _, blocked = model.solve(-gradient, forcing, least, state.radius)
         predicted = -inner(X, model.hessian(X) + 2 * gradient)
+        self.spent += self.sizes._replace(items=len(W)).span_step(model.products)
         trial = self.begin(problem, retract(W + model.back(X) @ V.mH))
 
         # The exact change of the objective, in a form that does not cancel.
@@ -100,13 +105,12 @@ class SpanNewton(Iteration):
         )
 
     def review(self, problem: ScaledProblem, state: State, steps: int) -> tuple[State, Tensor]:
+        allowed = problem.threshold(state.W, state.multiplier, self.tol)
+        is_spent = steps >= _MOST_STEPS or self.spent > self.sizes.span_patience()
         status = verdict(
-            (
-                norm(state.R) <= problem.threshold(state.W, state.multiplier, self.tol),
-                Status.CONVERGED,
-            ),
+            (norm(state.R) <= allowed, Status.CONVERGED),
             (state.value - state.ahead > self.incumbent, Status.STALLED),
-            ((state.idle >= _IDLE_STEPS) | (steps >= self.steps), SLOW),
+            ((state.idle >= _IDLE_STEPS) | is_spent, SLOW),
         )
         return state, status
 

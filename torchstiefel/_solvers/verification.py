@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchstiefel._backends.interface import PROVEN, REGULAR, Polished
 from torchstiefel._backends.polar import polar
-from torchstiefel._linalg.algebra import identity, indices, largest_entry
+from torchstiefel._linalg.algebra import identity, indices, inner, largest_entry
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold import graded
 from torchstiefel._manifold.problem import Problem
@@ -137,7 +137,10 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
             if not len(items):
                 break
             part, W = problem.take(items), solution.W.index_select(0, items)
-            W = _turned(part, W, is_local and not W.is_complex()) if turns else W
+            if turns:  # that is a gain even where Newton's method then fails
+                W, before = _turned(part, W, is_local and not W.is_complex()), W
+                solution.value[items] -= 2 * inner(W - before, part.B.to(W.dtype)).view(-1)
+                solution.W[items] = W.to(before.dtype)
             found = Newton(part).polish(W, plan)
             exact, is_settled = _adopt(solution, items, found), found.outcome >= needed
             is_exact.index_fill_(0, exact, True)
