@@ -10,9 +10,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import scipy.linalg
@@ -21,42 +19,18 @@ import scipy.sparse.csgraph
 import torch
 
 import torchstiefel as ts
+from benchmarks.forcing import ROUTES, forced
 from benchmarks.problems import labels, neighbour_graph, word_counts
 from benchmarks.timing import duration, print_table, race, seconds
-from torchstiefel import _routes
-from torchstiefel._operators.factors import Factors
 
 Call = Callable[[], ts.Result]
 SEEDS = range(3)
 # A call is stopped after this many seconds. A forced route is stopped once it has lost.
-LONGEST = 30
+LONGEST = 20
 # Calls that are shorter than this are repeated, and the best time counts.
 SHORT = 0.3
 
-_SOON = {"first_order_patience": 0.0, "WORTH_TRYING": 0}
-_SURE = {"writes_out": True, "takes_subspace": False, **_SOON}
-_SUBSPACE = {"writes_out": False, "takes_subspace": True, "subspace_patience": math.inf, **_SOON}
-ROUTES = {
-    "first order": {"first_order_patience": math.inf},
-    "trust region": _SURE | {"has_many_columns": False},
-    "span": _SURE | {"has_many_columns": True, "WORTH_TRYING": math.inf},
-    "subspace, polynomial": _SUBSPACE | {"pays": False, "for_data": "products"},
-    "subspace, factors": _SUBSPACE | {"pays": True, "for_data": "products"},
-    "XᴴX": {"for_data": "gram"},
-    "SVD": {"for_data": "svd"},
-}
 _DENSE, _LARGE = list(ROUTES)[:3], list(ROUTES)[3:5]
-
-
-@contextmanager
-def forced(route: str) -> Iterator[None]:
-    with ExitStack() as stack:
-        for name, value in ROUTES.get(route, {}).items():
-            answer = value if name.isupper() else lambda *_, value=value: value
-            stack.enter_context(
-                mock.patch.object(Factors if name == "pays" else _routes, name, answer)
-            )
-        yield
 
 
 def time_to_converge(call: Call, limit: float) -> float:

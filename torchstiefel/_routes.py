@@ -35,7 +35,7 @@ _FEW_COLUMNS = 16
 # _READING for each entry of the data, and torch's passes cost so many times that.
 _FIT_CALLS, _ITEM, _READING, _SUMS_SLOWNESS = 300, 3e4, 40, 4
 # On a large spectrum, conjugate gradients keep about this share of the rate with which they begin.
-_EARLY_RATE = 0.25
+_EARLY_RATE = 0.15
 # Writing A out may make an easy solve this many times slower.
 _WRITING_LOSS = 3.5
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,6 +46,7 @@ def run(case: Case) -> Outcome:
         inputs[case.shared] = inputs[case.shared].to_sparse()
     with (
         ts.use_kernel(case.kernel),
+        _forced(case.route),
         warnings.catch_warnings(record=True) as caught,
         routes.warnings_of_backward() as named,
     ):
@@ -62,6 +64,14 @@ def run(case: Case) -> Outcome:
     return Outcome(found, converged, warned, is_global, gap)
 
 
+def _forced(route: str) -> AbstractContextManager:
+    if not route:  # so that the other families run on a checkout with other routes
+        return nullcontext()
+    from benchmarks.forcing import forced
+
+    return forced(route)
+
+
 def in_double(case: Case) -> Case:
     """The same call on the same numbers, in double precision."""
     return replace(case, dtype=np.promote_types(case.dtype, np.float64))
@@ -72,7 +82,9 @@ def rival(case: Case) -> Case:
     options = case.options & {"rotation", "scale", "orthogonal_to"} | {"restarts"}
     call = "solve_qpsm" if case.call == "certify" else case.call
     form = "dense" if case.form == "Moments" else case.form
-    return replace(in_double(case), call=call, form=form, options=options, way="", kernel=True)
+    return replace(
+        in_double(case), call=call, form=form, options=options, way="", kernel=True, route=""
+    )
 
 
 def _tensor(case: Case, X: np.ndarray) -> Tensor:

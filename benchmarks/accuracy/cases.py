@@ -51,6 +51,7 @@ class Case:
     loss: Loss | None = None
     wanted: tuple[str, ...] = ()  # the inputs whose gradients are checked
     direction: np.ndarray | None = None  # of the first of those, for forward mode
+    route: str = ""  # that is forced, if any
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -108,7 +109,8 @@ class _Drawing:
         self.case = case = Case(
             name, title, call, dtype, pick(family.forms), options, pick(family.ways), kernel
         )
-        null = 0
+        case.route, null = family.routes[number % len(family.routes)], 0
+        case.notes += [f"by {case.route}"] * bool(case.route)
         if call in (*FITS, "lsqe"):
             self.rows(rows[0] if rows else 3 * max(m, k) + int(random.integers(6, 30)), m, k)
         elif call == "project":

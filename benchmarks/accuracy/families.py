@@ -12,24 +12,29 @@ WAYS = ("backward",) * 8 + ("create_graph", "forward", "func", "vmap")
 TALL = ((2, 1), (3, 2), (4, 2), (5, 3), (6, 1), (6, 5), (8, 3), (8, 3), (10, 4), (12, 2))
 SQUARE = ((2, 2), (3, 3), (3, 3), (4, 4), (6, 6), (8, 8))
 WIDE_W = ((1, 3), (2, 3), (3, 5), (4, 8))
-# The kernel changes its layout after 24 rows, and its second stage ends at 16 columns.
-LAYOUTS, COLUMNS = ((24, 2), (25, 2), (24, 3), (25, 3), (33, 2)), ((18, 16), (19, 17))
+# The kernel changes its layout after 24 rows, and its second stage ends at 32 columns.
+LAYOUTS, COLUMNS = (
+    ((24, 2), (25, 2), (24, 3), (25, 3), (33, 2)),
+    ((18, 16), (19, 17), (34, 32), (35, 33)),
+)
 # Data: sums in blocks of 128 rows, the kernel's layout after 256, its limit of 2,048 entries.
 ROWS = ((5, 2, 128), (5, 2, 129), (5, 2, 256), (5, 2, 257), (3, 3, 256), (3, 3, 257))
 ROWS += ((22, 3, 59), (22, 3, 60), (13, 13, 65), (13, 13, 66))
 # Thin data leaves the kernel after 2¹⁹ entries.
 MANY_ROWS = ((5, 3, 65531), (5, 3, 65532), (4, 4, 65532), (4, 4, 65533))
-# X is reduced to the span of its rows where m > 2(n + 2k).
-FEW_ROWS = ((20, 2, 6), (21, 2, 6), (12, 3, 8), (12, 1, 4), (25, 3, 5))
-# The subspace method from 256 rows, the streamed kernel after 352, single-precision products from
+# X is reduced to the span of its rows where m > n + 2k.
+FEW_ROWS = ((10, 2, 6), (11, 2, 6), (12, 3, 8), (12, 1, 4), (25, 3, 5))
+# A is inspected from 256 rows. The streamed kernel comes after 352, single-precision products from
 # 512, and a certificate by Lanczos after 96 for a shared A, or else after 768.
 LARGE, HUGE = ((96, 2), (97, 2), (255, 2), (256, 2), (352, 2), (353, 2)), (511, 512, 513, 768, 769)
 # The kernel's limits of 64 columns, square or streamed, and of 2²⁵ multiplications in a step.
 MANY_COLUMNS = ((64, 64), (65, 65), (353, 64), (353, 65), (200, 132), (200, 133))
-# A sparse X is used through products from 512 columns, or from 2,048 with a free scale. So is a
-# dense one with n ≥ 320 and n²m ≥ 2²⁹.
-SPARSE, SPARSE_SCALE = ((511, 1, 900), (512, 1, 900)), ((2047, 2, 3000), (2048, 2, 3000))
-WIDE_X = ((5242, 2, 320), (5243, 2, 320))
+# The routes for large problems are forced on these, whose size the oracle can afford.
+SPARSE, WIDE_X, SPAN = (
+    ((160, 1, 300), (161, 2, 300)),
+    ((400, 2, 120),),
+    ((8, 3), (22, 18), (30, 20)),
+)
 # Projection: single precision from 8 columns, Jacobi's method up to 1,024 entries, and the
 # kernel's products up to 2²² multiplications.
 POLAR, LARGE_POLAR = ((16, 7), (16, 8), (32, 32), (33, 32), (130, 8)), ((256, 128), (257, 128))
@@ -49,6 +54,7 @@ class Family(NamedTuple):
     freedom: str = ""  # why the minimum may not be isolated or unique
     is_mild: bool = False  # for slow methods, and for sizes at which the oracle needs it
     planted: float = 0.3  # the share of fits whose targets are a noisy image of X
+    routes: tuple[str, ...] = ("",)  # of benchmarks/forcing.py, which its batches take in turn
     is_quick: bool = True  # whether it is cheap enough for the tests
 
 
@@ -56,6 +62,7 @@ _SEARCH = ("",) * 6 + ("init", "restarts", "init local", "history")
 _SIMILARITY = ("", "rotation", "scale", "rotation scale")
 _EAGER, _NONE = ("backward", "backward", "create_graph"), ("",)
 _OPERATORS, _SETS = ("sparse", "function"), ("shared", "sparse", "nested", "list")
+_SUBSPACE = ("subspace, polynomial", "subspace, factors", "subspace, factors")
 _HELP = ("", "", "preconditioner", "orthogonal_to")
 
 
@@ -91,14 +98,26 @@ FAMILIES = {
     "columns": _dear(8, 3, QPSM + FITS, COLUMNS, types=REAL),
     "many rows": _dear(4, 1, FITS, MANY_ROWS, types=REAL),
     "large": _dear(12, 2, QPSM, LARGE, forms=("dense", "dense", "shared"), types=REAL),
-    "large graph": _dear(8, 2, QPSM, LARGE[2:4], _HELP, ("graph",), types=REAL),
+    "large graph": _dear(8, 2, QPSM, LARGE[2:4], _HELP, ("graph",), types=REAL, routes=_SUBSPACE),
     "huge": _dear(5, 1, QPSM, tuple((m, 1) for m in HUGE), types=REAL),
     "many columns": _dear(6, 1, QPSM, MANY_COLUMNS, types=REAL, is_mild=True),
-    "sparse X": _dear(4, 1, FITS, SPARSE, forms=("sparse",), types=REAL),
+    "span": _dear(24, 4, QPSM + FITS, SPAN, _SEARCH, routes=("span",)),
+    "sparse X": _dear(6, 1, FITS, SPARSE, forms=("sparse",), types=REAL, routes=_SUBSPACE),
     "sparse X scale": _dear(
-        2, 1, FITS[1:], SPARSE_SCALE, ("scale",), ("sparse",), REAL, is_mild=True, planted=1
+        2,
+        1,
+        FITS[1:],
+        SPARSE,
+        ("scale",),
+        ("sparse",),
+        REAL,
+        is_mild=True,
+        planted=1,
+        routes=_SUBSPACE,
     ),
-    "wide X": _dear(2, 1, FITS, WIDE_X, types=REAL, freedom="few rows", is_mild=True),
+    "wide X": _dear(
+        2, 1, FITS, WIDE_X, types=REAL, freedom="few rows", is_mild=True, routes=_SUBSPACE
+    ),
     "project sizes": _dear(15, 2, ("project",), POLAR, types=REAL),
     # Products are taken only where the condition is small, as it often is here.
     "project tall": _dear(24, 1, ("project",), POLAR[-1:], types=REAL, is_mild=True),

@@ -16,6 +16,9 @@ _CHOLESKY = 0.5
 _EIGH, _SVD = 8, 20
 # A sparse LU, for each stored entry and for the cube of the width of the graph's level sets.
 _LU_ENTRY, _LU_SEPARATOR = 1.2e4, 50
+# Its factors hold so many entries for each stored one and for the square of that width. A solve
+# with them costs _LU_SOLVE for each entry and column.
+_FILL_ENTRY, _FILL_SEPARATOR, _LU_SOLVE = 3, 10, 40
 
 
 def product(rows: int, inner: int, columns: int) -> float:
@@ -40,3 +43,7 @@ def svd(n: int, m: int) -> float:
 
 def sparse_lu(entries: int, separator: float) -> float:
     return _LU_ENTRY * entries + _LU_SEPARATOR * separator**3
+
+
+def sparse_solve(entries: int, separator: float, columns: int) -> float:
+    return _LU_SOLVE * (_FILL_ENTRY * entries + _FILL_SEPARATOR * separator**2) * columns

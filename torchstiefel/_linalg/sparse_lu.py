@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstiefel._linalg import costs
-
 
 def is_available() -> bool:
     return importlib.util.find_spec("scipy") is not None
@@ -25,15 +23,17 @@ class SparseLU:
         self._A = scipy.sparse.csr_matrix(tuple(X.numpy(force=True) for X in parts), A.shape)
 
     @cached_property
-    def cost(self) -> float:
-        """From the widths of the rows in the order of Cuthill and McKee, which follow the sizes of
-        the separators that a good order leaves to the end."""
+    def separator(self) -> float:
+        """About the size of the last dense block of a factor, which decides the costs.
+
+        The widths of the rows in the order of Cuthill and McKee follow that.
+        """
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         place = np.argsort(reverse_cuthill_mckee(self._A, symmetric_mode=True))
-        entries, first = self._A.tocoo(), place.copy()
-        np.minimum.at(first, entries.row, place[entries.col])
-        return costs.sparse_lu(entries.nnz, float(np.sqrt(np.mean((place - first) ** 2.0))))
+        first, filled = place.copy(), np.diff(self._A.indptr) > 0
+        first[filled] = np.minimum.reduceat(place[self._A.indices], self._A.indptr[:-1][filled])
+        return float(np.sqrt(np.mean(np.maximum(place - first, 0) ** 2.0)))
 
     def solver(self, shift: float) -> tuple[Callable[[Tensor], Tensor], int] | None:
         """R ↦ (A − shift·I)⁻¹R and the entries of its factors, if that matrix is definite."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchstiefel._linalg import factorisations
+from torchstiefel._linalg import costs, factorisations
 from torchstiefel._linalg.costs import CALL
 from torchstiefel._operators.inverse import Inverse
 
@@ -42,6 +42,7 @@ class Prices(NamedTuple):
     product: float  # of A with a block
     first: float  # of writing out what is to be factorised
     each: float  # of a factor
+    use: float  # of a solve with one, for a block
 
 
 class Factors:
@@ -70,8 +71,8 @@ class Factors:
 
     def pays(self, degree: float) -> bool:
         """Whether to take factors in place of this polynomial. Otherwise it counts as spent."""
-        product, first, each = self._prices
-        rent = degree * (product + _PRODUCT_CALLS * CALL) + _WASTED_CALLS * CALL
+        product, first, each, use = self._prices
+        rent = max(degree * (product + _PRODUCT_CALLS * CALL) + _WASTED_CALLS * CALL - use, 0)
         self._spent += rent
         return self.are_made or self._spent + _CALLS_AHEAD * rent > first + _FACTORS_AHEAD * each
 
@@ -110,6 +111,11 @@ class Factors:
             return True
         self._too_high = min(self._too_high, shift)
         return False
+
+
+def dense_prices(product: float, first: float, m: int, columns: int) -> Prices:
+    """For Cholesky factors. A triangular solve runs at half of a product's speed."""
+    return Prices(product, first, costs.cholesky(m), 2 * costs.product(m, m, columns))
 
 
 def cholesky_solver(A: Tensor, shift: float) -> Solver | None:

@@ -16,7 +16,13 @@ from torchstiefel._linalg.stack import Stack
 from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Operator, Product, Spectrum
 from torchstiefel._operators.dense import Dense
-from torchstiefel._operators.factors import LARGEST_FACTOR, Factors, Prices, Solver, cholesky_solver
+from torchstiefel._operators.factors import (
+    LARGEST_FACTOR,
+    Factors,
+    Solver,
+    cholesky_solver,
+    dense_prices,
+)
 
 # The least −σ in rounding errors of the trace. Woodbury's formula cancels all but that many digits.
 _LEAST_SHIFT = 1e5
@@ -73,10 +79,10 @@ class Gram(Operator):
 
     def factors(self, like: Tensor) -> Factors | None:
         """From the smaller of DᴴD and DDᴴ."""
-        size, columns = min(self.X.shape), like.shape[-1]
+        size, width = min(self.X.shape), block_width(like.shape[-1], like.shape[-1])
         if size > LARGEST_FACTOR:
             return None
-        product, like = self.product_cost(0, block_width(columns, columns)), like[:1, :0]
+        product, like = self.product_cost(0, width), like[:1, :0]
         forming = self.product_cost(0, size) / (4 if isinstance(self.X, Tensor) else 1)
         small = cache(partial(self._smaller, like))
 
@@ -87,7 +93,7 @@ class Gram(Operator):
             return lambda R: (self.cross(found[0](self.times(R))) - R) / shift, found[1]
 
         least = _LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).sum())
-        return Factors(factorise, Prices(product, forming, costs.cholesky(size)), 0.0, least)
+        return Factors(factorise, dense_prices(product, forming, size, width), 0.0, least)
 
     def _smaller(self, like: Tensor) -> Tensor:
         n, m = self.X.shape

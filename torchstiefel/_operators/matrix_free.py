@@ -14,7 +14,6 @@ from torch import Tensor
 from torchstiefel._inputs.arrays import as_tensor, as_tensors
 from torchstiefel._inputs.finite import non_finite, zero_non_finite
 from torchstiefel._inputs.tracking import check_unmapped, is_tracked
-from torchstiefel._linalg import costs
 from torchstiefel._linalg.algebra import (
     hermitian,
     identity,
@@ -31,8 +30,8 @@ from torchstiefel._operators.factors import (
     LARGEST_FACTOR,
     LEAST_SHIFT,
     Factors,
-    Prices,
     cholesky_solver,
+    dense_prices,
 )
 
 # A function may hide an inexact solve, so only an asymmetry far above rounding is refused: this
@@ -92,8 +91,8 @@ class MatrixFree(Operator):
         if count > 1 or m > LARGEST_FACTOR:
             return None
         matrix = cache(lambda: hermitian(self @ identity(m, like)[None])[0])
-        call = self.product_cost(m, k)
-        prices = Prices(call * block_width(k, k) / k, call * m / k, costs.cholesky(m))
+        call, width = self.product_cost(m, k), block_width(k, k)
+        prices = dense_prices(call * width / k, call * m / k, m, width)
         least = LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).abs().amax())
         return Factors(lambda shift: cholesky_solver(matrix(), shift), prices, -math.inf, least)
 

@@ -27,6 +27,7 @@ from torchstiefel._operators.factors import (
     Factors,
     Prices,
     cholesky_solver,
+    dense_prices,
 )
 from torchstiefel._operators.matrix_free import MatrixFree
 
@@ -136,18 +137,22 @@ class Sparse(Operator):
 
     def factors(self, like: Tensor) -> Factors | None:
         """Sparse ones or dense ones, whichever cost less."""
-        (_, m, k), options = like.shape, []
+        (_, m, k), entries = like.shape, len(self.matrix.values())
+        width, options = block_width(k, k), []
+        product = self.product_cost(m, width)
         if m <= LARGEST_FACTOR:
             dense = cache(self.matrix.to_dense)
-            options.append((costs.cholesky(m), lambda shift: cholesky_solver(dense(), shift)))
+            prices = dense_prices(product, 0.0, m, width)
+            options.append((prices, lambda shift: cholesky_solver(dense(), shift)))
         if sparse_lu.is_available():
             lu = sparse_lu.SparseLU(self.matrix)
-            options.append((lu.cost, lu.solver))
+            use = costs.sparse_solve(entries, lu.separator, width)
+            prices = Prices(product, 0.0, costs.sparse_lu(entries, lu.separator), use)
+            options.append((prices, lu.solver))
         if not options:
             return None
-        cost, factorise = min(options, key=lambda option: option[0])
+        prices, factorise = min(options, key=lambda option: option[0].each + option[0].use)
         bound, own = self.diagonal_bound(like), self.diagonal(like)
-        prices = Prices(self.product_cost(m, block_width(k, k)), 0.0, cost)
         least = LEAST_SHIFT * epsilon(like.dtype) * max(float(bound.abs().amax()), 1.0)
         return Factors(factorise, prices, float((2 * own - bound).amin()), least)
 

@@ -47,7 +47,7 @@ _RETREAT = 1e-3
 # Where many modes lie below σ's distance from the spectrum, they drown each new direction, and only
 # the differences of several show the rest. So the basis keeps one more block for this many products
 # that a step costs anyway, up to so many blocks, this share of the space, and so many entries.
-_PRODUCTS_PER_BLOCK, _MOST_SPARE, _MOST_OF_SPACE, _MOST_ENTRIES = 32, 8, 0.25, 2**25
+_PRODUCTS_PER_BLOCK, _MOST_SPARE, _MOST_OF_SPACE, _MOST_ENTRIES = 75, 8, 0.25, 2**25
 
 
 class State(NamedTuple):
