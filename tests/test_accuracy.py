@@ -245,3 +245,11 @@ def test_wide_data_with_a_free_scale_has_a_quiet_gradient(dtype):
 
     assert error(*gradients(loss, Y), G) < PROMISED[dtype] / 10
     assert gradients(lambda Y: ts.olsr(X, Y, scale=True).W.sum(), Y)[0].isfinite().all()
+
+
+def test_a_close_fit_has_the_gradient_of_its_residuals():
+    X, W = normal(20, 30, 6), ts.project(normal(20, 6, 3))
+    Y = (X @ W + 1e-7 * normal(20, 30, 3)).requires_grad_()
+    (found,) = torch.autograd.grad(ts.procrustes(X, Y).objective.sum(), Y)
+    expected = 2 * (Y - X @ ts.procrustes(X, Y.detach(), tol=1e-15).W)
+    assert (found - expected).norm() < 1e-6 * expected.norm()

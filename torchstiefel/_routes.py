@@ -156,6 +156,8 @@ def for_data(
     prices["gram"] = product(m) / 2 + sizes.sure()
     if n > 0 and m > n + 2 * k:  # XᴴX is singular, and the SVD has room for W and a gradient
         prices = {"svd": costs.svd(n, m)}
+    if entries is not None and m * (n if "svd" in prices else m) > LARGEST_FACTOR**2:
+        return "products"  # the others would fill too much memory
     if can_iterate and (entries is not None or m > n):
         # Nothing less than Newton's method shows such a W to be exact, which doubles the calls.
         solve = sizes.subspace(product(sizes.width)) + sizes.subspace(0)
