@@ -1,5 +1,7 @@
 """Every route gives the same answer, and the choice among them follows the sizes."""
 
+import warnings
+
 import pytest
 import scipy.sparse
 import torch
@@ -11,6 +13,7 @@ from tests.graphs import counted, dense, mesh, small_b
 from tests.problems import C128, F64, close, gaussian, infeasibility, normal
 from torchstiefel import _routes
 from torchstiefel._linalg import sparse_lu
+from torchstiefel._linalg.sparse import quiet_sparse
 from torchstiefel._operators import form_of
 from torchstiefel._operators.factors import Factors
 from torchstiefel._solvers.span_newton import SpanNewton
@@ -111,6 +114,17 @@ class TestFlatGraphs:
         assert found.converged and expected.converged and found.iterations < 150
         assert abs(found.objective - expected.objective) < 1e-12
 
+    @pytest.mark.parametrize(("top", "size"), [(1e15, 0), (1e16, 1), (1e18, 1)])
+    def test_huge_penalty_rows_do_not_make_the_small_ones_flat(self, top, size):
+        entries = torch.cat([torch.linspace(1, 5, 50), top * torch.logspace(-3, 0, 250)]).double()
+        B = size * normal(300, 3)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ts.ConvergenceWarning)
+            found = ts.solve_qpsm(entries.diag().to_sparse(), B, max_iter=100)
+        expected = ts.solve_qpsm(entries[:50].diag(), B[:50]).W
+        error = (found.W[:50] @ found.W[:50].T - expected @ expected.T).norm()
+        assert error < 1e-6 or not found.converged
+
     def test_max_iter_bounds_the_products(self, monkeypatch):
         monkeypatch.setattr(Factors, "pays", lambda *_: False)
         product, calls = counted(neighbour_graph(300, 2, 0.3, 0))
@@ -149,6 +163,13 @@ class TestFactors:
         assert shifts.max() < -1 and shifts.std() < 1e-6
 
 
+def test_a_zero_pivot_does_not_pass_for_a_definite_matrix():
+    swap = torch.eye(2, dtype=F64).flip(0)
+    with quiet_sparse():
+        lu = sparse_lu.SparseLU(swap.to_sparse_csr())
+    assert lu.solver(0.0) is None and lu.solver(-2.0) is not None
+
+
 class TestSquareFits:
     @pytest.mark.parametrize("dtype", [F64, C128, F32])
     @pytest.mark.parametrize("options", [{}, {"scale": True}, {"rotation": True}])
@@ -168,6 +189,14 @@ class TestSquareFits:
 
         close(moved(found), moved(expected), tol)
         assert "rotation" not in options or (found.W.det() > 0).all()
+
+    @pytest.mark.parametrize("dtype", [F64, F32])
+    def test_their_mean_is_not_rounded_into_them(self, dtype, monkeypatch):
+        monkeypatch.setattr(_routes, "for_square", lambda *_: "span")
+        X, Y = normal(1, 200, dtype=dtype).repeat(13, 1), normal(13, 200, dtype=dtype)
+        fit = ts.olsr(X, Y, scale=True)
+        assert fit.converged and fit.scale == 0
+        close(fit.bias, Y.mean(0), 1e-6)
 
     def test_their_gradients_see_beyond_the_span(self, monkeypatch):
         monkeypatch.setattr(_routes, "for_square", lambda *_: "span")

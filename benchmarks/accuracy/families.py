@@ -12,11 +12,8 @@ WAYS = ("backward",) * 8 + ("create_graph", "forward", "func", "vmap")
 TALL = ((2, 1), (3, 2), (4, 2), (5, 3), (6, 1), (6, 5), (8, 3), (8, 3), (10, 4), (12, 2))
 SQUARE = ((2, 2), (3, 3), (3, 3), (4, 4), (6, 6), (8, 8))
 WIDE_W = ((1, 3), (2, 3), (3, 5), (4, 8))
-# The kernel changes its layout after 24 rows, and its second stage ends at 32 columns.
-LAYOUTS, COLUMNS = (
-    ((24, 2), (25, 2), (24, 3), (25, 3), (33, 2)),
-    ((18, 16), (19, 17), (34, 32), (35, 33)),
-)
+# The kernel changes its layout after 24 rows. Its second stage ends at 16 columns on a GPU.
+LAYOUTS, COLUMNS = ((24, 2), (25, 2), (24, 3), (25, 3), (33, 2)), ((18, 16), (19, 17))
 # Data: sums in blocks of 128 rows, the kernel's layout after 256, its limit of 2,048 entries.
 ROWS = ((5, 2, 128), (5, 2, 129), (5, 2, 256), (5, 2, 257), (3, 3, 256), (3, 3, 257))
 ROWS += ((22, 3, 59), (22, 3, 60), (13, 13, 65), (13, 13, 66))
@@ -29,12 +26,10 @@ FEW_ROWS = ((10, 2, 6), (11, 2, 6), (12, 3, 8), (12, 1, 4), (25, 3, 5))
 LARGE, HUGE = ((96, 2), (97, 2), (255, 2), (256, 2), (352, 2), (353, 2)), (511, 512, 513, 768, 769)
 # The kernel's limits of 64 columns, square or streamed, and of 2²⁵ multiplications in a step.
 MANY_COLUMNS = ((64, 64), (65, 65), (353, 64), (353, 65), (200, 132), (200, 133))
+MANY_COLUMNS += ((34, 32), (35, 33))  # and of 32 in its second stage
 # The routes for large problems are forced on these, whose size the oracle can afford.
-SPARSE, WIDE_X, SPAN = (
-    ((160, 1, 300), (161, 2, 300)),
-    ((400, 2, 120),),
-    ((8, 3), (22, 18), (30, 20)),
-)
+SPARSE, WIDE_X = ((160, 1, 300), (161, 2, 300)), ((400, 2, 120),)
+SPAN = ((8, 3), (12, 9), (14, 7))
 # Projection: single precision from 8 columns, Jacobi's method up to 1,024 entries, and the
 # kernel's products up to 2²² multiplications.
 POLAR, LARGE_POLAR = ((16, 7), (16, 8), (32, 32), (33, 32), (130, 8)), ((256, 128), (257, 128))
@@ -100,8 +95,8 @@ FAMILIES = {
     "large": _dear(12, 2, QPSM, LARGE, forms=("dense", "dense", "shared"), types=REAL),
     "large graph": _dear(8, 2, QPSM, LARGE[2:4], _HELP, ("graph",), types=REAL, routes=_SUBSPACE),
     "huge": _dear(5, 1, QPSM, tuple((m, 1) for m in HUGE), types=REAL),
-    "many columns": _dear(6, 1, QPSM, MANY_COLUMNS, types=REAL, is_mild=True),
-    "span": _dear(24, 4, QPSM + FITS, SPAN, _SEARCH, routes=("span",)),
+    "many columns": _dear(8, 1, QPSM, MANY_COLUMNS, types=REAL, is_mild=True),
+    "span": _dear(24, 8, QPSM + FITS, SPAN, _SEARCH, routes=("span",)),
     "sparse X": _dear(6, 1, FITS, SPARSE, forms=("sparse",), types=REAL, routes=_SUBSPACE),
     "sparse X scale": _dear(
         2,

@@ -93,17 +93,25 @@ def _square(rows: Rows, family: Family, options: Options) -> Result | None:
 
 def _in_span(rows: Rows, family: Family, options: Options) -> Result:
     """W turns the span of the rows of X and Y, and leaves the rest of the space as it is."""
-    X, Y, _ = rows.whole()
+    X, Y, weights = rows.whole()
     assert isinstance(X, Tensor)
-    Q = factorisations.qr(zero_non_finite(torch.cat(torch.broadcast_tensors(X, Y), -2)).mH).Q
+    X, Y = (Z.expand(*rows.batch, -1, -1) for Z in (X, Y))
+    x, y = X[..., :1, :], Y[..., :1, :]
+    if family.centred:  # from one of the rows, so that Q does not round their mean into them
+        if weights is not None:
+            heaviest = weights.expand(*rows.batch, -1, 1).argmax(-2, keepdim=True)
+            x, y = X.take_along_dim(heaviest, -2), Y.take_along_dim(heaviest, -2)
+        x, y = zero_non_finite(x), zero_non_finite(y)
+        X, Y = X - x, Y - y
+    Q = factorisations.qr(zero_non_finite(torch.cat([X, Y], -2)).mH).Q
     small = reported(fit_rows(replace(rows, X=X @ Q, Y=Y @ Q), family, options), options)
-    small, Q = replace(small, path="torch"), Q.expand(*rows.batch, -1, -1)
     turn = small.W.to(Q.dtype) - identity(Q.shape[-1], Q)
-    W = (Q @ turn @ Q.mH + identity(Q.shape[-2], Q)).to(rows.dtype)
-    if small.bias is None:
-        return replace(small, W=W)
-    bias = small.bias.to(Q.dtype)[..., None, :] @ Q.mH
-    return replace(small, W=W, bias=bias[..., 0, :].to(rows.dtype))
+    W, bias = (Q @ turn @ Q.mH + identity(Q.shape[-2], Q)).to(rows.dtype), small.bias
+    if bias is not None:
+        x = x if small.scale is None else x * small.scale[..., None, None]
+        bias = bias.to(Q.dtype)[..., None, :] @ Q.mH + (y - x @ W.to(Q.dtype))
+        bias = bias[..., 0, :].to(rows.dtype)
+    return replace(small, W=W, bias=bias, path="torch")
 
 
 def _in_one_pass(rows: Rows, family: Family, options: Options) -> Result | None:

@@ -1,16 +1,21 @@
 """Sparse factors by SciPy's SuperLU, where SciPy is installed. They work on the CPU."""
 
-import importlib.util
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 
+@cache
 def is_available() -> bool:
-    return importlib.util.find_spec("scipy") is not None
+    try:
+        import scipy.sparse.csgraph
+        import scipy.sparse.linalg  # noqa: F401
+    except Exception:  # a SciPy that was built for another NumPy raises other kinds too
+        return False
+    return True
 
 
 class SparseLU:
@@ -46,7 +51,7 @@ class SparseLU:
             )
         except RuntimeError:  # a pivot is zero
             return None
-        if not (factors.U.diagonal().real > 0).all():
+        if (factors.perm_r != factors.perm_c).any() or not (factors.U.diagonal().real > 0).all():
             return None
 
         def solve(R: Tensor) -> Tensor:

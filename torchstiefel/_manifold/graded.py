@@ -72,8 +72,10 @@ def weighted_split(problem: ScaledProblem, W: Tensor) -> WeightedSplit:
 def is_graded(problem: ScaledProblem) -> Tensor:
     """Whether A is written out, and has rows of very different size but none that is null."""
     least, most = problem.column_norms.aminmax(dim=1, keepdim=True)
-    is_real = real_rows(problem).all(1, keepdim=True) & (problem.operator.entries is not None)
-    return is_real & (GRADED_RATIO * least < most)
+    # Taking a multiple of I out of a diagonal A leaves a row of zeros, which is not null.
+    least = torch.where(least > 0, least, problem.shift.abs() / problem.scale)
+    is_real = (least > epsilon(least.dtype) ** _NULL_POWER * most) & (GRADED_RATIO * least < most)
+    return is_real & (problem.operator.entries is not None)
 
 
 def real_rows(problem: ScaledProblem) -> Tensor:

@@ -203,6 +203,13 @@ class Operator(ABC):
         """A diagonal M with A ⪯ M, as a column. Each entry is of the size of A's own."""
         return bound_from_diagonal(self.__matmul__, self.diagonal(like), like)
 
+    def cancelling_rows(self, like: Tensor) -> float:
+        """The size of the largest rows that are known to add up to zero, as a Laplacian's do.
+
+        Their rounding reaches A's lowest eigenvalues, even if other eigenvectors avoid them.
+        """
+        return 0.0
+
     def diagonalised(self, gain: Tensor, column_norms: Tensor) -> tuple[Tensor, Stack | None]:
         """A diagonal that stands for gain·A in the Hessian's preconditioner, and its basis.
 

@@ -40,6 +40,9 @@ class Restricted(Operator):
     def product_cost(self, m: int, columns: int) -> float:
         return self.whole.product_cost(m, columns)
 
+    def cancelling_rows(self, like: Tensor) -> float:
+        return self.whole.cancelling_rows(like)
+
     def normalised(self, like: Tensor, allow_sync: bool) -> tuple[Operator, Spectrum]:
         """The whole A's floor holds here too, and its other figures are near enough."""
         whole, spectrum = self.whole.normalised(self.complement.back(like), allow_sync)

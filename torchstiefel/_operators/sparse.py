@@ -132,6 +132,11 @@ class Sparse(Operator):
         own = self.diagonal(like)
         return own - own.abs() + self._row_sums(self.matrix.values().abs())
 
+    def cancelling_rows(self, like: Tensor) -> float:
+        bound, own = self.diagonal_bound(like), self.diagonal(like)
+        cancels = (2 * own - bound).abs() <= _ASYMMETRY * epsilon(like.dtype) * bound
+        return float((own * cancels).amax())
+
     def product_cost(self, m: int, columns: int) -> float:
         return costs.sparse_product(len(self.matrix.values()), columns)
 

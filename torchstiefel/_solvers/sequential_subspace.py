@@ -240,9 +240,10 @@ class SequentialSubspace(Iteration):
 
         Then rounding mixes rough ones into W, whose residual stays above that of its own rounding.
         """
-        V, ritz = state.V[..., : state.H.shape[-1]], diagonal(state.H)[:, : self.eigenvectors]
+        X, ritz = state.V[..., : self.blocks.shape[-1]], diagonal(state.H)[:, : self.eigenvectors]
         values = torch.cat([ritz, top], dim=1)
-        size = column_norms(problem.column_norms * V).amax(-1, keepdim=True)
+        size = column_norms(problem.column_norms * X).amax(-1, keepdim=True)
+        size = size.maximum(problem.gain * problem.operator.cancelling_rows(X))
         width = values.amax(1, keepdim=True) - values.amin(1, keepdim=True)
         return width <= STUCK_MARGIN * problem.roundoff * size
 
