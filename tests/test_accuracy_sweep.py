@@ -21,6 +21,7 @@ GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)] + ["columns:5:
 # Tiny columns, close fits, and directions that are as weak as the rounding of the data.
 WEAK = ["fit:0:89", "fit-free-scale:0:39", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
 WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]
+WEAK += ["fit:0:85", "qpsm:0:115"]
 WEAK += ["Moments:0:48", "fit-free-scale:0:33"]
 
 
@@ -36,6 +37,11 @@ def test_no_silent_break_and_no_false_proof(name):
     if verdict.breaks:
         pytest.fail(f"{verdict.description}: {report.breaks(verdict)}", pytrace=False)
     assert not verdict.unsure
+
+
+@pytest.mark.parametrize("name", ["qpsm-orthogonal_to:0:13", "fit:0:18", "fit:0:247"])
+def test_one_huge_column_is_solved_and_not_merely_flagged(name):
+    assert calls.run(cases.draw(name)).flagged.mean() < 0.1
 
 
 def test_every_route_names_a_function_of_the_package():

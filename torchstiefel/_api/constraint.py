@@ -20,9 +20,8 @@ from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import hermitian, power_of_two
 from torchstiefel._linalg.complement import Complement, Staircase
 from torchstiefel._linalg.precision import epsilon, widest_dtype, working_dtype
-from torchstiefel._manifold.graded import GRADED_RATIO, hides_rows, row_weights
+from torchstiefel._manifold.graded import GRADED_RATIO, row_weights
 from torchstiefel._manifold.problem import Problem
-from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import ConvergenceWarning
 from torchstiefel._manifold.stiefel import whitener
 
@@ -33,6 +32,8 @@ Carry = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _NAME = "orthogonal_to"
 # Columns that are independent only by this many rounding errors each count as dependent.
 _RANK_ERRORS = 8
+# The derivatives in C err by up to this many roundings of Λ, over the least curvature.
+_LOST_ERRORS = 1e3
 
 
 def batch_of(C: Any) -> tuple[int, ...]:
@@ -98,20 +99,26 @@ def _carried(
     normals, k = torch.cat([W, U.expand(len(W), -1, -1)], dim=-1), W.shape[-1]
     Z = normals
     if isinstance(problem.complement, Staircase):
-        Z = Z * row_weights(
-            problem.A.diagonal(problem.B).abs().expand_as(W[..., :1]), Z.shape[-1], W.mH @ G
-        )
+        sizes = problem.A.diagonal(problem.B).abs().expand(len(W), -1, -1)
+        Z = Z * row_weights(sizes, Z.shape[-1], W.mH @ G)
         root = whitener(hermitian(normals.mH @ Z))
         Z = Z @ root @ root.mH
-        scaled = ScaledProblem.of(problem.A, problem.B, W.dtype)
-        if (is_hidden := hides_rows(scaled, W, is_isolated=True).view(-1)).any():
-            warn(
-                f"the derivatives in {_NAME}{name_item(is_hidden, problem.batch)} are in doubt, as "
-                "the rounding of a hugely negative eigenvalue of A hides the others. Rescale A",
-                ConvergenceWarning,
-            )
+        _check_multiplier(problem, hermitian(Z[..., :k].mH @ G), sizes)
     G, Z = normals @ (Z.mH @ G), Z[..., k:]
     return -Z @ (move.mH @ W), move @ (Z.mH @ G) - Z @ (move.mH @ G)
+
+
+def _check_multiplier(problem: Problem, multiplier: Tensor, sizes: Tensor) -> None:
+    """These derivatives are differences of terms as large as Λ."""
+    values = factorisations.eigvalsh(zero_non_finite(multiplier)).abs()
+    softest = values[:, -1] + sizes.median(1).values[:, 0]
+    is_lost = _LOST_ERRORS * epsilon(values.dtype) * values[:, 0] > problem.accuracy * softest
+    if (is_lost := problem.masked(is_lost, False)).any():
+        warn(
+            f"the derivatives in {_NAME}{name_item(is_lost, problem.batch)} are in doubt, as the "
+            "rounding of a hugely negative eigenvalue of A hides the others. Rescale A",
+            ConvergenceWarning,
+        )
 
 
 def _common_rank(problem: Problem, ranks: Tensor) -> int:

@@ -24,6 +24,7 @@ from torchstiefel._solvers.newton import (
     NEWTON_MARGIN,
     Newton,
     for_derivatives,
+    last_resort,
     moved,
     to_rounding,
 )
@@ -51,10 +52,14 @@ class Minimum:
         for index in self._pieces(found.outcome == IRREGULAR):
             part, start = self._newton.scaled.take(index), retract(given[index])
             is_done = graded.is_at_rounding(part, start)
+            is_graded = self.problem.graded is not None or bool(graded.is_graded(part).any())
             if not is_done.all():
-                is_graded = self.problem.graded is not None or bool(graded.is_graded(part).any())
                 later = irregular.polished(next(self._models(index)), start, is_graded)
                 start = torch.where(is_done, start, later)
+            if (
+                is_graded
+            ):  # its rounding stays in its rows, so Newton's method can still gain digits
+                start = self._improved(index, start, last_resort(self.problem))
             W[index] = start
             if plan.tests:
                 is_proven[index] = is_proven_at(part, start)
@@ -130,10 +135,14 @@ class Minimum:
 
     def _at_rounding(self, index: Tensor) -> Tensor:
         """These items of W, as exact as can be: a residual hides any curvature that is below it."""
-        W, problem, part = self.W[index], self.problem, self._newton.scaled.take(index)
-        if problem.A.entries is None or graded.is_at_rounding(part, W).all():
+        W, part = self.W[index], self._newton.scaled.take(index)
+        if self.problem.A.entries is None or graded.is_at_rounding(part, W).all():
             return W
-        found = Newton(problem.take(index)).polish(W, to_rounding(problem))
+        return self._improved(index, W, to_rounding(self.problem))
+
+    def _improved(self, index: Tensor, W: Tensor, plan: Polishing) -> Tensor:
+        """The W of these items after Newton's method, where that succeeds."""
+        found = Newton(self.problem.take(index)).polish(W, plan)
         return torch.where((found.outcome != IRREGULAR)[:, None, None], found.W, W)
 
     def _along_scale(self) -> tuple[Tensor, Tensor, Tensor]:

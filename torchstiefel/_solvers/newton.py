@@ -40,6 +40,8 @@ _GOAL_FOR_A_TEST = 1e-9
 _DOUBLE_SEARCH, _SINGLE_SEARCH = 3e-5, 1e-6
 # With more rows than this for each column, a factor costs more than the steps of an easy solve.
 _ROWS_TO_FACTORISE = 32
+# An accuracy that admits any curvature above a few dozen rounding errors.
+_LAST_RESORT = 0.3
 # The adjoint's residual as a share of the promised accuracy. The rest is for its condition.
 ADJOINT_ACCURACY = 1e-2
 
@@ -65,6 +67,11 @@ def for_verifying(problem: Problem, tests: bool) -> Polishing:
 def to_rounding(problem: Problem) -> Polishing:
     """For a W whose residual must not hide any curvature."""
     return for_verifying(problem, tests=True)._replace(tests=False)
+
+
+def last_resort(problem: Problem) -> Polishing:
+    """For a W that the other plans leave. It helps, but vouches for nothing."""
+    return for_verifying(problem, tests=False)._replace(accuracy=_LAST_RESORT)
 
 
 class Newton:

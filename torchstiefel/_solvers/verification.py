@@ -27,7 +27,8 @@ from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
 from torchstiefel._operators import Dense
-from torchstiefel._solvers.newton import Newton, for_verifying
+from torchstiefel._solvers import irregular
+from torchstiefel._solvers.newton import Newton, for_verifying, last_resort
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
 
@@ -35,8 +36,8 @@ from torchstiefel._solvers.search import Resumed, search
 _DEEP_TOL = 1e-14
 # A W that is rounded to the type of B leaves a residual of less than this many of its roundings.
 _INPUT_ERRORS = 2
-# The accuracy of the last remedy. It admits any curvature above a few dozen rounding errors.
-_LAST_RESORT = 0.3
+# Rows of B below this many roundings of the largest can decide a turn that those roundings hide.
+_WEAK_ERRORS = 1e3
 
 
 def verified_search(problem: Problem, options: Options) -> Solution:
@@ -55,9 +56,12 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     scaled = ScaledProblem.of(part.A, part.B, part.A.widest(part.B))
     is_unproven, is_graded = is_exact[left], graded.is_graded(scaled).view(-1)
 
-    # The input's rounding excuses a residual, unless A is graded: that of its large rows would
+    # The input's rounding excuses a residual, unless A or B is graded: that of its large rows would
     # excuse any error in the small ones.
-    given = _INPUT_ERRORS * problem.rounding * (~is_graded).to(scaled.b_norm)[:, None, None]
+    rows = torch.linalg.vector_norm(scaled.B, dim=-1)
+    is_weak = (rows > 0) & (rows < _WEAK_ERRORS * problem.rounding * rows.amax(1, keepdim=True))
+    is_strict = is_graded | is_weak.any(1) & (part.A.entries is not None)
+    given = _INPUT_ERRORS * problem.rounding * (~is_strict).to(scaled.b_norm)[:, None, None]
 
     def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
         some, W = scaled.take(index), W.to(scaled.B.dtype)
@@ -68,8 +72,8 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
     is_rough = ~is_unproven & ~is_kept
     depths = (
-        (is_unproven | is_rough & is_graded, _widened, _DEEP_TOL),
-        (is_rough & ~is_graded, lambda same: same, max(_DEEP_TOL, problem.rounding / 2)),
+        (is_unproven | is_rough & is_strict, _widened, _DEEP_TOL),
+        (is_rough & ~is_strict, lambda same: same, max(_DEEP_TOL, problem.rounding / 2)),
     )
     for flags, prepared, tol in depths:
         if len(again := indices(flags)):
@@ -108,8 +112,12 @@ def _search_again(
     left, is_exact = _polish(problem, options, deep)
     is_isolated = torch.zeros_like(is_exact)
     if len(left := left[~is_exact[left]]) and problem.A.entries is not None:
-        plan = for_verifying(problem, tests=False)._replace(accuracy=_LAST_RESORT)
-        found = Newton(problem.take(left)).polish(deep.W[left], plan)
+        if len(rough := left[is_graded[left]]):  # a fresh damping takes small rows further
+            scaled = Newton(problem.take(rough)).scaled
+            W = deep.W[rough].to(scaled.B.dtype)
+            is_done = graded.is_at_rounding(scaled, W)
+            deep.W[rough] = torch.where(is_done, W, irregular.polished(scaled, W, True)).to(deep.W)
+        found = Newton(problem.take(left)).polish(deep.W[left], last_resort(problem))
         is_isolated[_adopt(deep, left, found)] = True
     is_exact |= (deep.doubt == VERIFIED) & (deep.status == Status.CONVERGED)
     return deep._replace(iterations=deep.iterations - start.iterations), is_exact, is_isolated
