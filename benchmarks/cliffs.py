@@ -6,11 +6,11 @@
 import math
 import signal
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +22,7 @@ import torchstiefel as ts
 from benchmarks.forcing import ROUTES, forced
 from benchmarks.problems import labels, neighbour_graph, word_counts
 from benchmarks.timing import duration, print_table, race, seconds
+from torchstiefel._linalg import interrupts
 
 Call = Callable[[], ts.Result]
 SEEDS = range(3)
@@ -39,7 +40,7 @@ def time_to_converge(call: Call, limit: float) -> float:
     def stop(*_: object) -> None:
         raise TimeoutError
 
-    best, spent, others = math.inf, 0.0, set(threading.enumerate())
+    best, spent = math.inf, 0.0
     signal.signal(signal.SIGALRM, stop)
     while spent < SHORT:
         start = time.perf_counter()
@@ -48,8 +49,6 @@ def time_to_converge(call: Call, limit: float) -> float:
             has_converged = call().converged.all()
             signal.setitimer(signal.ITIMER_REAL, 0)
         except TimeoutError:
-            for thread in set(threading.enumerate()) - others:  # a long factorisation runs on
-                thread.join()
             return best
         if not has_converged:
             return math.inf
@@ -204,7 +203,8 @@ TABLES = {table.__name__: table for table in (routes, bandwidths, counts, square
 
 
 def main(names: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
+    # A factorisation that is stopped must not run on in another thread.
+    with warnings.catch_warnings(), mock.patch.object(interrupts, "LONG_WORK", math.inf):
         warnings.simplefilter("ignore", ts.ConvergenceWarning)
         for name in names or TABLES:
             TABLES[name]()

@@ -24,18 +24,23 @@ WORTH_TRYING = 3 * _FIRST_ORDER_STEPS
 # The torch calls in one such step. A kernel makes none.
 _FIRST_ORDER_CALLS, _TRUST_REGION_CALLS, _SPAN_CALLS, _SUBSPACE_CALLS = 70, 300, 200, 1500
 # The usual steps of an inner solve, the calls in each, and the usual degree of a polynomial.
-_INNER_STEPS, _INNER_CALLS, _DEGREE = 10, 20, 25
+_INNER_STEPS, _INNER_CALLS, _DEGREE = 10, 20, 50
 # A kernel gives an item one thread and simple loops, so its multiplications cost this many times.
 _KERNEL_SLOWNESS = 3
+# Beyond this many columns the trust region's constraints are work for LAPACK, and not for a kernel.
+FUSED_COLUMNS = 32
 # A search over a free scale repeats all but the factorisation of A about this often.
 _SCALE_SOLVES = 15
-# Up to this many columns the trust region is kept, for its relaxed start, which finds more minima.
-_FEW_COLUMNS = 16
+# The trust region is kept for up to so many columns, and while it costs at most so many times the
+# method on the span. Its relaxed start finds more minima, and it follows a stiff valley better.
+_FEW_COLUMNS, _SURENESS = 16, 2
 # The torch calls of a fit in closed form, and what they cost for each item. A kernel's pass costs
 # _READING for each entry of the data, and torch's passes cost so many times that.
 _FIT_CALLS, _ITEM, _READING, _SUMS_SLOWNESS = 300, 3e4, 40, 4
 # On a large spectrum, conjugate gradients keep about this share of the rate with which they begin.
-_EARLY_RATE = 0.15
+_EARLY_RATE = 0.1
+# With exact factors, the subspace method takes about this share of its usual steps.
+_WITH_FACTORS = 0.75
 # Writing A out may make an easy solve this many times slower.
 _WRITING_LOSS = 3.5
 
@@ -70,7 +75,7 @@ class Sizes(NamedTuple):
         step = self.items * (step + 4 * _INNER_STEPS * (m * k * k + constraints**2))
         work = matrices * costs.eigh(m) + _TRUST_REGION_STEPS * step
         calls = _TRUST_REGION_STEPS * _TRUST_REGION_CALLS * CALL
-        return _KERNEL_SLOWNESS * work if is_fused else work + calls
+        return _KERNEL_SLOWNESS * work if is_fused and k <= FUSED_COLUMNS else work + calls
 
     def span_step(self, inner_steps: float = _INNER_STEPS) -> float:
         """It has no such system, but diagonalises A outside W's span."""
@@ -102,7 +107,7 @@ class Sizes(NamedTuple):
 
 def has_many_columns(sizes: Sizes) -> bool:
     """Whether Newton's method on W's span goes before the trust region."""
-    return sizes.span_newton() < sizes.trust_region() and sizes.k > _FEW_COLUMNS
+    return _SURENESS * sizes.span_newton() < sizes.trust_region() and sizes.k > _FEW_COLUMNS
 
 
 def takes_subspace(A: Operator, B: Tensor, is_preconditioned: bool = False) -> bool:
@@ -134,7 +139,7 @@ def writes_out(A: Operator, B: Tensor) -> bool:
     _, m, k, *_ = sizes
     own, dense = (sizes.first_order_step(c) for c in (A.product_cost(m, k), costs.product(m, m, k)))
     easy = A.products_to_write(m, k) * own + _FIRST_ORDER_STEPS * dense
-    is_sooner = sizes.sure() < sizes.subspace(A.product_cost(m, sizes.width))
+    is_sooner = sizes.sure() < _WITH_FACTORS * sizes.subspace(A.product_cost(m, sizes.width))
     return m <= LARGEST_FACTOR and is_sooner and easy <= _WRITING_LOSS * _FIRST_ORDER_STEPS * own
 
 

@@ -101,17 +101,16 @@ def unknown() -> list[str]:
 def warnings_of_backward() -> Iterator[list[list[bool]]]:
     """Gives a list that gains, for each such warning, flags for the items that it is about."""
     named: list[list[bool]] = []
-    place = "_solvers.minimum:name_item"
+
+    def spy(function: Callable, flags, batch) -> str:
+        named.append(flags.tolist())
+        return function(flags, batch)
+
     with ExitStack() as stack:
-        if _exists(place):
+        for place in filter(_exists, ("_solvers.minimum:name_item", "_api.constraint:name_item")):
             owner, name = _find(place)
-            function = getattr(owner, name)
-
-            def spy(flags, batch):
-                named.append(flags.tolist())
-                return function(flags, batch)
-
-            stack.enter_context(mock.patch.object(owner, name, spy))
+            wrapper = functools.partial(spy, getattr(owner, name))
+            stack.enter_context(mock.patch.object(owner, name, wrapper))
         yield named
 
 

@@ -32,8 +32,9 @@ Carry = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _NAME = "orthogonal_to"
 # Columns that are independent only by this many rounding errors each count as dependent.
 _RANK_ERRORS = 8
-# The derivatives in C err by up to this many roundings of Λ, over the least curvature.
-_LOST_ERRORS = 1e3
+# Where Λ is more than this many times the soft curvatures, the error that the adjoint's solve may
+# leave shows in the derivatives in C.
+_WIDEST_MULTIPLIER = 1e6
 
 
 def batch_of(C: Any) -> tuple[int, ...]:
@@ -112,7 +113,7 @@ def _check_multiplier(problem: Problem, multiplier: Tensor, sizes: Tensor) -> No
     """These derivatives are differences of terms as large as Λ."""
     values = factorisations.eigvalsh(zero_non_finite(multiplier)).abs()
     softest = values[:, -1] + sizes.median(1).values[:, 0]
-    is_lost = _LOST_ERRORS * epsilon(values.dtype) * values[:, 0] > problem.accuracy * softest
+    is_lost = values[:, 0] > _WIDEST_MULTIPLIER * softest
     if (is_lost := problem.masked(is_lost, False)).any():
         warn(
             f"the derivatives in {_NAME}{name_item(is_lost, problem.batch)} are in doubt, as the "

@@ -29,7 +29,7 @@ _TINY = 1e-30
 # The factors that a solve takes in all, and the calls that are still to come at any time.
 _FACTORS_AHEAD, _CALLS_AHEAD = 5, 8
 # The torch calls for each product of a polynomial, and for the further steps that it needs.
-_PRODUCT_CALLS, _WASTED_CALLS = 3, 700
+_PRODUCT_CALLS, _WASTED_CALLS = 3, 1200
 # A factor serves any σ whose distance from the spectrum is within this ratio of its own.
 _REACH = 4
 # Factors are forgotten, oldest first, once they hold this many entries.

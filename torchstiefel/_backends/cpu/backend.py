@@ -18,6 +18,7 @@ from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import Solution
 from torchstiefel._manifold.stiefel import default_start
 from torchstiefel._operators import Operator
+from torchstiefel._routes import FUSED_COLUMNS
 
 # Up to this many rows a whole problem stays in one core's cache.
 _SMALL_UP_TO = 352
@@ -37,14 +38,12 @@ _THIN_COLUMNS, _THIN_ENTRIES = 24, 2**19
 _WORK_PER_CALL = 2**32
 # Threads that share a product also pass its operands between their caches at every step.
 _PRODUCT_PER_THREAD = 2**23
-# Beyond this the second stage's k(k + 1)/2 unknowns are work for LAPACK.
-_SECOND_STAGE_COLUMNS = 32
 
 
 class CpuBackend(FusedBackend):
     """Small problems run whole in the kernel. For large ones it takes the steps alone."""
 
-    work_per_job, second_stage_columns, least_patience = _WORK_PER_CALL, _SECOND_STAGE_COLUMNS, 0
+    work_per_job, second_stage_columns, least_patience = _WORK_PER_CALL, FUSED_COLUMNS, 0
 
     def describe(self) -> str:
         names = {8: "AVX-512", 4: "AVX2", 2: "portable", 0: "not built"}
