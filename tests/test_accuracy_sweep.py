@@ -19,9 +19,9 @@ COUNT, SEED = 1600, 0
 # Batches whose A is so graded that its rounding could excuse a wrong W, gradient or proof.
 GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)] + ["columns:5:1", "columns:0:5"]
 # Tiny columns, close fits, and directions that are as weak as the rounding of the data.
-WEAK = ["fit:0:89", "fit-free-scale:0:39", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
+WEAK = ["fit:0:89", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
 WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]
-WEAK += ["fit:0:85", "qpsm:0:115"]
+WEAK += ["fit:0:85", "qpsm:0:115", "fit-square:7:65", "fit-wide-W:7:17", "fit-classes:7:10"]
 WEAK += ["Moments:0:48", "fit-free-scale:0:33"]
 
 

@@ -125,7 +125,7 @@ def _evaluated(
         # There any multiple of XW will do. The one that fits Y best keeps the terms small, whether
         # the fit is close or Y is tiny. A free scale is that multiple already.
         least = weighted
-        if scale is None and weights is None:  # only a weight's gradient needs that
+        if scale is None and weights is None and not is_closed:  # only weights feel it in a turn
             least = -Y
         elif scale is None:
             own = _weighted(image.detach(), weights)

@@ -71,17 +71,21 @@ def weighted_split(problem: ScaledProblem, W: Tensor) -> WeightedSplit:
 
 def is_graded(problem: ScaledProblem) -> Tensor:
     """Whether A is written out, and has rows of very different size but none that is null."""
-    least, most = problem.column_norms.aminmax(dim=1, keepdim=True)
-    # Taking a multiple of I out of a diagonal A leaves a row of zeros, which is not null.
-    least = torch.where(least > 0, least, problem.shift.abs() / problem.scale)
-    is_real = (least > epsilon(least.dtype) ** _NULL_POWER * most) & (GRADED_RATIO * least < most)
-    return is_real & (problem.operator.entries is not None)
+    norms = _given_norms(problem)
+    least, most = norms.aminmax(dim=1, keepdim=True)
+    is_real = real_rows(norms).all(1, keepdim=True) & (problem.operator.entries is not None)
+    return is_real & (GRADED_RATIO * least < most)
 
 
-def real_rows(problem: ScaledProblem) -> Tensor:
-    """The rows of A that are not null."""
-    norms = problem.column_norms
+def real_rows(norms: Tensor) -> Tensor:
+    """The rows of A that are not null, from their norms."""
     return norms > epsilon(norms.dtype) ** _NULL_POWER * norms.amax(1, keepdim=True)
+
+
+def _given_norms(problem: ScaledProblem) -> Tensor:
+    """Taking a multiple of I out of a diagonal A leaves a row of zeros, which is not null."""
+    norms = problem.column_norms
+    return torch.where(norms > 0, norms, problem.shift.abs() / problem.scale)
 
 
 def is_at_rounding(problem: ScaledProblem, W: Tensor, given: Tensor | float = 0.0) -> Tensor:
@@ -110,7 +114,7 @@ def hides_rows(problem: ScaledProblem, W: Tensor, is_isolated: Tensor | bool = F
     (multiplier, _, terms), sizes = weighted_split(problem, W), row_sizes(problem)
     top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
     level = torch.where(is_graded(problem) > is_isolated, terms, norm(multiplier))
-    is_hidden = real_rows(problem) & (_HIDING_RATIO * (sizes + top) < level)
+    is_hidden = real_rows(_given_norms(problem)) & (_HIDING_RATIO * (sizes + top) < level)
     # Rows far below a typical one count as null where nothing is huge, as a graph's outliers do.
     is_hidden &= norm(multiplier) + problem.b_norm > sizes.median(1, keepdim=True).values
     return (is_hidden.sum(1, keepdim=True) > 1) & (W.shape[1] > W.shape[2])  # or A plays no part

@@ -116,7 +116,7 @@ class _System:
         Their residual bounds the error only if A is not graded, and they are for a small A alone.
         """
         problem, W, norms = self.problem, self.W, self.problem.column_norms
-        least = torch.where(real_rows(problem), norms, torch.inf).amin(1, keepdim=True)
+        least = torch.where(real_rows(norms), norms, torch.inf).amin(1, keepdim=True)
         is_even = (norms.amax(1, keepdim=True) <= GRADED_RATIO * least) & (problem.inverse is None)
         stiffened = self.null * (self.width + _STIFFENING * _SURE_ERRORS * self.error).sqrt()
 

@@ -229,6 +229,7 @@ class Gradient : Alignment<Layout> {
 
     // From here on G is the gradient for XᵀY.
     through_polar_factor();
+    const Vec multiple = ratio(inner(W, B) * this->unit, this->x_square);
     Vec g_square{};
     if (job.has_scale) {
       g_square = -ratio(g_scale * s, this->x_square);
@@ -247,7 +248,7 @@ class Gradient : Alignment<Layout> {
       put(items, job.g_Y, x.rows, B, 2 * g_error * y.unit, y.rows, g_y_mean);
     }
     if (job.g_weights) {
-      for_weights(g_square, g_error, g_y_mean);
+      for_weights(multiple, g_error, g_y_mean);
       Items<L> wide = items;
       wide.single = false;
       wide.store(g_weights, job.g_weights);
@@ -333,21 +334,24 @@ class Gradient : Alignment<Layout> {
     items.store(out, array);
   }
 
-  void for_weights(Vec g_square, Vec g_error, const Matrix<L> &g_y_mean) const {
+  // Y counts less the `multiple` of XW that fits it best, as in _least_squares/derivatives.py. That
+  // takes in the part of ‖X‖², and keeps a close fit's terms from cancelling. Y is overwritten.
+  void for_weights(Vec multiple, Vec g_error, const Matrix<L> &g_y_mean) const {
     clear(g_weights);
-    multiply(out, x.rows, G);
+    multiply(out, x.rows, W);
     for (int j = 0; j < out.columns; ++j) {
-      const Vec *p = x.rows.column(j), *q = y.rows.column(j);
+      const Vec *p = x.rows.column(j), *image = out.column(j);
+      Vec *q = y.rows.column(j);
       const Vec a = g_x_mean(j, 0) * (x.unit / this->total);
       const Vec b = g_y_mean(j, 0) * (y.unit / this->total);
-      EACH_CELL(weights)
-        g_weights[i] += p[i] * (g_square * p[i] + a) + q[i] * (out.column(j)[i] + b);
-    }
-    multiply(out, x.rows, W);
-    for (int j = 0; j < out.columns; ++j)
       EACH_CELL(weights) {
-        const Vec miss = this->factor * x.unit * out.column(j)[i] - y.unit * y.rows.column(j)[i];
-        g_weights[i] += g_error * miss * miss;
+        const Vec miss = this->factor * x.unit * image[i] - y.unit * q[i];
+        g_weights[i] += g_error * miss * miss + p[i] * a + q[i] * b;
+        q[i] -= multiple * image[i];
       }
+    }
+    multiply(out, x.rows, G);
+    for (int j = 0; j < out.columns; ++j)
+      EACH_CELL(weights) g_weights[i] += y.rows.column(j)[i] * out.column(j)[i];
   }
 };
