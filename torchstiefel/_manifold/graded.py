@@ -111,10 +111,15 @@ def hides_rows(problem: ScaledProblem, W: Tensor, is_isolated: Tensor | bool = F
     negative eigenvalue beside small ones. So it is with the rounding of the whole residual, where W
     must lie in the huge rows of a graded A, unless Newton's method has shown that W `is_isolated`.
     """
-    (multiplier, _, terms), sizes = weighted_split(problem, W), row_sizes(problem)
+    multiplier, sizes = weighted_split(problem, W).multiplier, row_sizes(problem)
     top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
-    level = torch.where(is_graded(problem) > is_isolated, terms, norm(multiplier))
-    is_hidden = real_rows(_given_norms(problem)) & (_HIDING_RATIO * (sizes + top) < level)
+    reached = sizes.kthvalue(W.shape[-1], dim=1, keepdim=True).values
+    level = norm(multiplier).maximum(reached * (is_graded(problem) > is_isolated))
+    # Rows that the shift has left at zero are equal, so they count as one.
+    is_zero = problem.column_norms == 0
+    is_distinct = ~is_zero | (is_zero.cumsum(1) == 1)
+    is_hidden = real_rows(_given_norms(problem)) & is_distinct
+    is_hidden = is_hidden & (_HIDING_RATIO * (sizes + top) < level)
     # Rows far below a typical one count as null where nothing is huge, as a graph's outliers do.
     is_hidden &= norm(multiplier) + problem.b_norm > sizes.median(1, keepdim=True).values
     return (is_hidden.sum(1, keepdim=True) > 1) & (W.shape[1] > W.shape[2])  # or A plays no part

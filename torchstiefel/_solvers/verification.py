@@ -36,6 +36,8 @@ from torchstiefel._solvers.search import Resumed, search
 _DEEP_TOL = 1e-14
 # A W that is rounded to the type of B leaves a residual of less than this many of its roundings.
 _INPUT_ERRORS = 2
+# A Newton step's own rounding leaves up to this many roundings in the small rows of a graded A.
+_NEWTON_ERRORS = 1e4
 # Rows of B below this many roundings of the largest can decide a turn that those roundings hide.
 _WEAK_ERRORS = 1e3
 
@@ -66,7 +68,9 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
         some, W = scaled.take(index), W.to(scaled.B.dtype)
         is_hidden = graded.hides_rows(some, W, is_isolated)
-        return (graded.is_at_rounding(some, W, given[index]) & ~is_hidden).view(-1)
+        is_stepped = is_graded[index, None, None] & is_isolated
+        share = given[index] + _NEWTON_ERRORS * some.roundoff * is_stepped
+        return (graded.is_at_rounding(some, W, share) & ~is_hidden).view(-1)
 
     # An exact W that is left has failed the test for optimality, which calls for restarts.
     is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
