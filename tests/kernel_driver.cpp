@@ -54,7 +54,8 @@ int exercise(int64_t lanes, int64_t n, int64_t m, int64_t k) {
   // A and B serve as data of m rows.
   auto weights = noise<double>(n * m), xx = noise<double>(n * m * m), xy = noise<double>(n * m * k);
   std::vector<double> x[2] = {weights, weights}, y[3] = {noise<double>(n * k), y[0], y[0]};
-  const Data data{batch, A.data(), B.data(), m % 2 ? weights.data() : nullptr, m};
+  const Data data{batch, A.data(), B.data(), m % 2 ? weights.data() : nullptr,
+                  nullptr, nullptr, nullptr, m};
   SumsJob sums{data, 1, x[0].data(), x[1].data(), y[0].data(), y[1].data(), a.data(), b.data(),
                c.data(), xx.data(), xy.data(), d.data()};
   ErrorJob error{data, x[0].data(), x[1].data(), y[0].data(), y[1].data(), xy.data(), a.data(),

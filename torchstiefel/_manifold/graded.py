@@ -100,7 +100,8 @@ def is_at_rounding(problem: ScaledProblem, W: Tensor, given: Tensor | float = 0.
     is_near = norm(R) <= share * problem.rounding_scale(W, multiplier)
     if (graded := is_graded(problem)).any():
         fitted = weighted_split(problem, W)
-        is_near = torch.where(graded, fitted.residual <= share * fitted.terms, is_near)
+        terms = fitted.terms + _given_norms(problem).amin(1, keepdim=True)
+        is_near = torch.where(graded, fitted.residual <= share * terms, is_near)
     return is_near & (norm(overlap - overlap.mH) <= turn * problem.b_norm)
 
 
@@ -113,7 +114,7 @@ def hides_rows(problem: ScaledProblem, W: Tensor, is_isolated: Tensor | bool = F
     """
     multiplier, sizes = weighted_split(problem, W).multiplier, row_sizes(problem)
     top = factorisations.eigvalsh(multiplier)[:, -1:, None].abs()
-    reached = sizes.kthvalue(W.shape[-1], dim=1, keepdim=True).values
+    reached = sizes.expand_as(W[..., :1]).kthvalue(W.shape[-1], dim=1, keepdim=True).values
     level = norm(multiplier).maximum(reached * (is_graded(problem) > is_isolated))
     # Rows that the shift has left at zero are equal, so they count as one.
     is_zero = problem.column_norms == 0
