@@ -92,8 +92,8 @@ class Sizes(NamedTuple):
         return math.sqrt(self.span_newton() * self.trust_region())
 
     def sure(self) -> float:
-        """The cheaper of those two, which serve any A that is written out."""
-        return min(self.trust_region(), self.span_newton())
+        """The first of those two that is taken. They serve any A that is written out."""
+        return self.span_newton() if has_many_columns(self) else self.trust_region()
 
     def subspace(self, product: float) -> float:
         """For an A whose product with a block costs so much."""
