@@ -110,6 +110,12 @@ def has_many_columns(sizes: Sizes) -> bool:
     return _SURENESS * sizes.span_newton() < sizes.trust_region() and sizes.k > _FEW_COLUMNS
 
 
+def takes_span(A: Operator, B: Tensor, is_fused: bool) -> bool:
+    """Whether that holds for this problem. It needs A written out, and rows outside W's span."""
+    sizes = Sizes.of(A, B, is_fused)
+    return A.entries is not None and sizes.m > sizes.k and has_many_columns(sizes)
+
+
 def takes_subspace(A: Operator, B: Tensor, is_preconditioned: bool = False) -> bool:
     """Whether block iteration is the way to the low modes of A, if that turns out to be hard."""
     sizes = Sizes.of(A, B)

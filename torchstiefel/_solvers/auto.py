@@ -71,9 +71,8 @@ class Auto(Method):
         if problem.graded is None and _routes.takes_subspace(A, B, given is not None):
             self._inverses = [None] if given is None else [given, None]
         self._patience = _routes.first_order_patience(A, B, is_fused, bool(self._inverses))
-        sizes = _routes.Sizes.of(A, B, is_fused)
-        self._on_span = A.entries is not None and m > k and _routes.has_many_columns(sizes)
-        self._sizes, self._spent_on_span = sizes, 0.0
+        self._on_span = _routes.takes_span(A, B, is_fused)
+        self._sizes, self._spent_on_span = _routes.Sizes.of(A, B, is_fused), 0.0
         if options.alpha is not None:  # it is not needed, but a wrong one is reported
             choose_shift(problem.scaled, given_alpha(problem, options.alpha), problem.precision)
 

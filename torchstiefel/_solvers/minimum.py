@@ -56,9 +56,8 @@ class Minimum:
             if not is_done.all():
                 later = irregular.polished(next(self._models(index)), start, is_graded)
                 start = torch.where(is_done, start, later)
-            if (
-                is_graded
-            ):  # its rounding stays in its rows, so Newton's method can still gain digits
+            # A graded A's rounding stays in its rows, so Newton's method can still gain digits.
+            if is_graded:
                 start = self._improved(index, start, last_resort(self.problem))
             W[index] = start
             if plan.tests:

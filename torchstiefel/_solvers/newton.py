@@ -79,12 +79,9 @@ class Newton:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._backend, (_, m, k) = _backends.for_descent(problem), problem.B.shape
-        sizes = _routes.Sizes.of(problem.A, problem.B, self._backend is not None)
-        self._in_eigenbases = (
-            problem.A.entries is not None and m > k and _routes.has_many_columns(sizes)
-        )
-        self._backend = None if self._in_eigenbases else self._backend
+        backend = _backends.for_descent(problem)
+        self._in_eigenbases = _routes.takes_span(problem.A, problem.B, backend is not None)
+        self._backend = None if self._in_eigenbases else backend
         self._deflated: dict[tuple[int, ...], Deflated] = {}
 
     def polish(self, W: Tensor, plan: Polishing) -> Polished:
