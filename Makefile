@@ -3,10 +3,13 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 KERNEL := $(wildcard torchstiefel/_backends/*/*.h torchstiefel/_backends/cpu/*.cpp)
+# Packages are installed without bytecode, which is quicker. Python must then be free to cache it,
+# or every process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test integrations cuda gpu lint docs notebooks bench paper package
 
-demo: .venv/has-test
+demo: .venv/has-sklearn
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-test
@@ -23,24 +26,20 @@ CUDA_SUITES := tests/cuda $(foreach name,properties optimality stiff project pro
 cuda: .venv/has-test .venv/has-cuda
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --stand-in $(CUDA_SUITES)
 
-# On a machine with a GPU: the tests there, and then each device's times. It has its own .venv,
-# because it needs a CUDA build of torch.
+# On a machine with a GPU: check it, and print its times beside the CPU's.
 gpu:
-	test -x .venv-gpu/bin/pip || $(PYTHON) -m venv .venv-gpu
-	.venv-gpu/bin/pip install --quiet --editable ".[test,cuda]"
-	.venv-gpu/bin/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('no GPU found')"
-	status=0; .venv-gpu/bin/python -m pytest -q -n 4 -k cuda || status=1; \
-	.venv-gpu/bin/python -m torchstiefel && exit $$status
+	PYTHON="$(PYTHON)" .ci/gpu
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 
-# The API reference. Every run reads all docstrings afresh, so that no warning is missed.
-docs: .venv/has-dev
-	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs/api build/api
-	@echo "Open build/api/index.html"
+# The manual as a site. Every run reads all docstrings afresh, so that no warning is missed.
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
 
 # `make notebooks SAVE=--inplace` stores the new outputs.
 notebooks: .venv/has-dev
@@ -55,14 +54,26 @@ paper: .venv/has-test
 package: .venv/has-dev
 	TORCH="$(TORCH)" .ci/package $(BIN)/python
 
-# Apart from the others, so that it does not build the CPU kernel again.
-.venv/has-cuda: pyproject.toml | .venv/has-test
-	$(BIN)/pip install --quiet "cuda-bindings>=12.9" nvidia-cuda-nvrtc
-	touch $@
-
-.PRECIOUS: .venv/has-%
-.venv/has-%: pyproject.toml setup.py $(KERNEL)
+.venv/has-torch:
+	@echo "Making .venv and installing $(TORCH). With the usual CUDA build that is a large download."
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[$*]"
-	touch $@ .venv/has-test  # every extra includes the test extra
-	$(if $(filter dev,$*),touch .venv/has-integrations)
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)" numpy
+	@touch $@
+
+.venv/has-package: pyproject.toml setup.py $(KERNEL) | .venv/has-torch
+	@echo "Installing torchstiefel. Compiling its CPU kernel takes about a minute."
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/has-cuda: .venv/has-package
+	$(BIN)/pip install --quiet "cuda-bindings>=12.9" nvidia-cuda-nvrtc
+	@touch $@
+
+# The package is installed by now, so pip adds only what the extra needs, and builds nothing.
+# `pip show` makes sure of that, so that pip never looks for the name in an index.
+.PRECIOUS: .venv/has-%
+.venv/has-%: .venv/has-package
+	@echo "Installing what the $* extra needs."
+	$(BIN)/pip show --quiet torchstiefel
+	$(BIN)/pip install --quiet --no-compile "torchstiefel[$*]"
+	@touch $@ $(addprefix .venv/has-,$(if $(filter dev,$*),docs integrations sklearn test))

@@ -9,7 +9,8 @@ from torchstiefel import _backends
 
 NAMES = [
     "batches", "whole_job", "single", "real_data", "optimality", "planted", "projection", "scale",
-    "graphs", "alignment", "free_scale", "training", "cliffs", "accuracy",
+    "graphs", "alignment", "free_scale", "training", "generalized", "cliffs", "false_proofs",
+    "accuracy",
 ]  # fmt: skip
 
 if __name__ == "__main__":

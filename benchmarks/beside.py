@@ -16,6 +16,8 @@ SHAPES = [(8192, 8, 3), (4096, 16, 4), (256, 64, 8)]
 JOBS = ["`solve_qpsm`", "With backward", "`olsr`", "With backward"]
 # The median of this many ratios moves by a few percent between runs.
 TURNS = 15
+# One problem is solved this often in a turn.
+REPEATS = 30
 
 
 def serve(root: str, pipe: Connection) -> None:
@@ -23,9 +25,17 @@ def serve(root: str, pipe: Connection) -> None:
     import torch
 
     import torchstiefel as ts
+    from torchstiefel._backends.cpu import library
 
-    made = None
-    for case, job, kernel in iter(pipe.recv, None):
+    in_kernel, run = [0.0], library.run
+
+    def timed(*arguments, **options) -> None:
+        start = time.perf_counter()
+        run(*arguments, **options)
+        in_kernel[0] += time.perf_counter() - start
+
+    library.run, made = timed, None
+    for case, job, kernel, is_host in iter(pipe.recv, None):
         if case != made:
             (count, m, k), dtype, made = case[0], getattr(torch, case[1]), case
             torch.manual_seed(0)
@@ -36,12 +46,13 @@ def serve(root: str, pipe: Connection) -> None:
             )
         solve, *data = calls[job // 2]
         data = [Z.detach().requires_grad_(job % 2 == 1) for Z in data]
-        start = time.perf_counter()
+        start, in_kernel[0], repeats = time.perf_counter(), 0.0, REPEATS if count == 1 else 1
         with ts.use_kernel(kernel):
-            W = solve(*data).W
-            if W.requires_grad:
-                torch.autograd.grad(W, data, G)
-        pipe.send(time.perf_counter() - start)
+            for _ in range(repeats):
+                W = solve(*data).W
+                if W.requires_grad:
+                    torch.autograd.grad(W, data, G)
+        pipe.send(time.perf_counter() - start - is_host * in_kernel[0])
 
 
 def main() -> None:
@@ -50,6 +61,7 @@ def main() -> None:
     parser.add_argument(
         "--no-kernel", action="store_true", help="an eighth of each batch, in PyTorch"
     )
+    parser.add_argument("--host", action="store_true", help="leave out the time in the kernel")
     given, context, pipes = parser.parse_args(), multiprocessing.get_context("spawn"), []
     for root in (Path(__file__).parents[1], Path(given.other)):
         mine, theirs = context.Pipe()
@@ -60,7 +72,7 @@ def main() -> None:
         seconds = []
         for pipe in pipes:
             time.sleep(0.02)  # idle threads spin for a while
-            pipe.send((*request, not given.no_kernel))
+            pipe.send((*request, not given.no_kernel, given.host))
             seconds.append(pipe.recv())
         return seconds[0] / seconds[1]
 
@@ -73,7 +85,8 @@ def main() -> None:
     # Only now, as the other process must not find this checkout's package imported.
     from benchmarks.timing import print_table
 
-    rows = (row(shape, dtype) for dtype in ("float64", "float32") for shape in SHAPES)
+    shapes = [(1, 8, 3), SHAPES[0]] if given.host else SHAPES
+    rows = (row(shape, dtype) for dtype in ("float64", "float32") for shape in shapes)
     print_table("This checkout's time over the other's", ["Batch", "Type", *JOBS], rows)
     for pipe in pipes:
         pipe.send(None)

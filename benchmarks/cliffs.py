@@ -20,9 +20,9 @@ import torch
 
 import torchstiefel as ts
 from benchmarks.forcing import ROUTES, forced
-from benchmarks.problems import labels, neighbour_graph, word_counts
+from benchmarks.problems import gaussian, labels, neighbour_graph, word_counts
 from benchmarks.timing import duration, print_table, race, seconds
-from torchstiefel._linalg import interrupts
+from torchstiefel._linalg import lapack
 
 Call = Callable[[], ts.Result]
 SEEDS = range(3)
@@ -84,6 +84,14 @@ def _fits(shapes: list[tuple[int, int]], dtype: torch.dtype = torch.float64) -> 
             yield f"{m}×{k}, columns over 1e{decades}", call, routes
 
 
+def _large() -> Iterator:
+    for seed, (m, k) in enumerate([(1000, 2), (1000, 10), (2000, 4), (2000, 10)]):
+        A, B = gaussian(1, m, k, seed=seed)
+        for size in (1, 0.3, 0.1, 1e-3):
+            routes = ["first order", _LARGE[0], "trust region"]
+            yield f"{m}×{k}, B times {size:g}", partial(ts.solve_qpsm, A, size * B), routes
+
+
 def _paths() -> Iterator:
     for m in (150, 250, 260, 400, 550, 700, 1000):
         L = scipy.sparse.csgraph.laplacian(scipy.sparse.diags([1.0, 1.0], [-1, 1], shape=(m, m)))
@@ -117,6 +125,7 @@ def routes() -> None:
         "More columns": _fits([(64, k) for k in (8, 16, 17, 20, 24, 32, 33, 48)]),
         "More rows": _fits([(m, 4) for m in (24, 25, 352, 353, 700, 900)]),
         "Many columns, float32": _fits([(200, 130), (300, 40), (300, 200)], torch.float32),
+        "A large dense A": _large(),
         "Paths": _paths(),
         "Neighbour graphs": _graphs(),
         "Word counts": _counts(),
@@ -204,7 +213,7 @@ TABLES = {table.__name__: table for table in (routes, bandwidths, counts, square
 
 def main(names: list[str] | None = None) -> None:
     # A factorisation that is stopped must not run on in another thread.
-    with warnings.catch_warnings(), mock.patch.object(interrupts, "LONG_WORK", math.inf):
+    with warnings.catch_warnings(), mock.patch.object(lapack, "LONG_WORK", math.inf):
         warnings.simplefilter("ignore", ts.ConvergenceWarning)
         for name in names or TABLES:
             TABLES[name]()

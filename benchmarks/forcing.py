@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 from torchstiefel import _routes
-from torchstiefel._operators.factors import Factors
+from torchstiefel._operators.factors import FactorCache
 
 # For each route, the answers that replace those of _routes.py.
 _SOON = {"first_order_patience": 0.0, "WORTH_TRYING": 0}
@@ -30,6 +30,6 @@ def forced(route: str) -> Iterator[None]:
         for name, value in ROUTES[route].items() if route else ():
             answer = value if name.isupper() else lambda *_, value=value: value
             stack.enter_context(
-                mock.patch.object(Factors if name == "pays" else _routes, name, answer)
+                mock.patch.object(FactorCache if name == "pays" else _routes, name, answer)
             )
         yield

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchstiefel as ts
 from benchmarks import timing
-from torchstiefel._solvers import free_scale
+from torchstiefel._solvers.free_scale import search
 
 F64 = torch.float64
 # For each kind: the decades that X's columns span, and the noise. None makes Y noise alone.
@@ -62,7 +62,7 @@ def row(kind: str) -> list[object]:
     seconds = fixed = 0.0
     for shape in SHAPES:
         X, Y = problems(kind, COUNT, *shape)
-        with mock.patch.object(free_scale, "_solve_at", wraps=free_scale._solve_at) as spy:
+        with mock.patch.object(search, "_solve_at", wraps=search._solve_at) as spy:
             start = time.perf_counter()
             fit = ts.olsr(X, Y, scale=True)
             seconds += time.perf_counter() - start

@@ -1,8 +1,10 @@
 """How often each solver finds the global minimum of a small problem, and whether proofs hold."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -47,30 +49,55 @@ def burer_park() -> Iterator[tuple[Tensor, Tensor]]:
 def tally(A: Tensor, B: Tensor) -> Counter[str]:
     """How many of the default call's answers match the best of many starts, and are proven."""
     result = ts.solve_qpsm(A, B, certify=True)
-    assert result.certificate is not None
     generator = torch.Generator().manual_seed(1)
     starts = (torch.randn(B.shape, dtype=B.dtype, generator=generator) for _ in range(STARTS))
     best = torch.stack([ts.solve_qpsm(A, B, init=W, restarts=0).objective for W in starts]).amin(0)
     matches = result.objective <= best + MATCH * torch.linalg.matrix_norm(A)
-    proven = result.certificate.is_global
-    return Counter(problems=len(A), best=int(matches.sum()), proven=int(proven.sum()))
+    start = time.perf_counter()
+    thorough = ts.solve_qpsm(A, B, certify="thorough").certificate
+    return Counter(
+        microseconds=int(1e6 * (time.perf_counter() - start)),
+        problems=len(A),
+        best=int(matches.sum()),
+        proven=int(result.certificate.is_global.sum()),
+        thorough=int(thorough.is_global.sum()),
+    )
 
 
 def other_families() -> Iterator[list[str]]:
     """The share proven depends on the family, so our own mix must not stand alone."""
 
     def row(family: str, shape: str, count: Counter[str]) -> list[str]:
-        shares = (f"{count[what] / count['problems']:.2%}" for what in ("best", "proven"))
-        return [family, shape, f"{count['problems']:,}", *shares]
+        total = count["problems"]
+        shares = (f"{count[what] / total:.1%}" for what in ("best", "proven", "thorough"))
+        return [
+            family,
+            shape,
+            f"{total:,}",
+            *shares,
+            f"{count['microseconds'] / total / 1e3:.2g} ms",
+        ]
 
-    n, m, k = batches.SHAPES[0]
-    yield row("Gaussian batch", f"{m}×{k}", tally(*gaussian(n, m, k)))
+    for n, m, k in (batches.SHAPES[0], (200, 64, 8), (200, 32, 31), (10, 24, 16)):
+        yield row("Gaussian", f"{m}×{k}", tally(*gaussian(n, m, k)))
     total: Counter[str] = Counter()
     for A, B in burer_park():
         count = tally(A, B)
         total += count
         yield row("Burer and Park", "{}×{}".format(*B.shape[1:]), count)
     yield row("Burer and Park", "all", total)
+
+
+def cost_of_certifying() -> Iterator[list[str]]:
+    for dtype in (torch.float64, torch.float32):
+        A, B = (X.to(dtype) for X in gaussian(*batches.SHAPES[0]))
+        calls = {str(flag): partial(ts.solve_qpsm, A, B, certify=flag) for flag in (False, True)}
+        plain, certified = timing.race(calls).values()
+        yield [
+            str(dtype),
+            *(f"{1e3 * t:.0f} ms" for t in (plain, certified)),
+            f"{certified / plain:.2f}",
+        ]
 
 
 def compare_solvers() -> None:
@@ -114,5 +141,8 @@ def compare_solvers() -> None:
 
 def main() -> None:
     compare_solvers()
-    header = ["Family", "m×k", "Problems", f"Matches the best of {STARTS} starts", "Proven global"]
+    header = ["Family", "m×k", "Problems", f"Matches the best of {STARTS} starts"]
+    header += ["certify=True", "Thorough", "Its time a problem"]
     timing.print_table("The default call on other families", header, other_families())
+    header = ["Type", "Solve", "With certify=True", "Ratio"]
+    timing.print_table("The cost of certify=True", header, cost_of_certifying())

@@ -1,5 +1,6 @@
 """Time contenders side by side, and print tables."""
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -8,6 +9,9 @@ from typing import Any
 import torch
 
 from torchstiefel._linalg.devices import has_float64, present, wait
+
+# A time must be that of the kernel, and not of what stands in while it is compiled.
+os.environ.setdefault("TORCHSTIEFEL_KERNEL", "wait")
 
 
 def devices(dtype: torch.dtype = torch.float64) -> list[torch.device]:

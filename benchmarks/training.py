@@ -5,8 +5,10 @@ at its own best learning rate. Only the training steps are timed.
 """
 
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,7 +16,7 @@ from typing import NamedTuple
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
-from torch.nn.utils import parametrizations
+from torch.nn.utils import parametrizations, parametrize
 
 import torchstiefel as ts
 from benchmarks import timing
@@ -33,7 +35,11 @@ MOST_STEPS = 300
 # Accuracy is read this often, since an epoch would be too coarse.
 STEPS_A_CHECK = 5
 
-Constrain = Callable[[nn.Linear], object]
+# The sizes of the square weight whose step is timed, and the rate at which it is trained.
+STEP_SIZES, STEP_RATE = (64, 768), 0.001
+
+# From the layers that are to be orthonormal, the model and a rate, to the model's optimiser.
+Constrain = Callable[[list[nn.Linear], nn.Module, float], torch.optim.Optimizer]
 
 
 class Run(NamedTuple):
@@ -51,24 +57,66 @@ def by_geotorch(layer: nn.Linear, triv: str) -> None:
     layer.weight = start
 
 
+def by_layers(constrain: Callable[[nn.Linear], object]) -> Constrain:
+    def prepare(layers: list[nn.Linear], model: nn.Module, rate: float) -> torch.optim.Optimizer:
+        for layer in layers:
+            constrain(layer)
+        return torch.optim.Adam(model.parameters(), lr=rate)
+
+    return prepare
+
+
+def by_hooks(layers: list[nn.Linear], model: nn.Module, rate: float) -> torch.optim.Optimizer:
+    optimiser = torch.optim.Adam(model.parameters(), lr=rate)
+    ts.optim.keep_orthonormal(optimiser, [layer.weight for layer in layers])
+    return optimiser
+
+
+class Transposed(nn.Module):
+    def forward(self, X: Tensor) -> Tensor:
+        return X.T
+
+
+def by_geoopt(layers: list[nn.Linear], model: nn.Module, rate: float) -> torch.optim.Optimizer:
+    """With the faster of its two metrics. It takes only tall matrices."""
+    geoopt = peer("geoopt")
+    for layer in layers:
+        tall = geoopt.ManifoldParameter(layer.weight.detach().T.clone(), geoopt.EuclideanStiefel())
+        parametrize.register_parametrization(layer, "weight", Transposed(), unsafe=True)
+        layer.parametrizations.weight.original = tall
+    return geoopt.optim.RiemannianAdam(model.parameters(), lr=rate)
+
+
 CONTENDERS: dict[str, Constrain] = {
-    "torchstiefel": ts.nn.orthogonal,
+    "torchstiefel, `keep_orthonormal`": by_hooks,
+    "torchstiefel, layer": by_layers(ts.nn.orthogonal),
     **{
-        f"torch, {name}": partial(parametrizations.orthogonal, orthogonal_map=name)
+        f"torch, {name}": by_layers(partial(parametrizations.orthogonal, orthogonal_map=name))
         for name in ("matrix_exp", "cayley", "householder")
     },
-    **{f"geotorch, {name}": partial(by_geotorch, triv=name) for name in ("expm", "cayley")},
+    **{
+        f"geotorch, {name}": by_layers(partial(by_geotorch, triv=name))
+        for name in ("expm", "cayley")
+    },
+    "geoopt, Riemannian Adam": by_geoopt,
 }
 
 
-def network(constrain: Constrain, seed: int) -> nn.Sequential:
+def network(
+    constrain: Constrain, rate: float, seed: int, widths: tuple[int, ...] = WIDTHS
+) -> tuple[nn.Sequential, torch.optim.Optimizer]:
     torch.manual_seed(seed)
-    hidden, last = [nn.Linear(*sizes) for sizes in pairwise(WIDTHS)], nn.Linear(WIDTHS[-1], 10)
+    hidden, last = [nn.Linear(*sizes) for sizes in pairwise(widths)], nn.Linear(widths[-1], 10)
     for layer in hidden:
         nn.init.orthogonal_(layer.weight)
-    for layer in hidden:
-        constrain(layer)
-    return nn.Sequential(*(part for layer in hidden for part in (layer, nn.ReLU())), last)
+    model = nn.Sequential(*(part for layer in hidden for part in (layer, nn.ReLU())), last)
+    return model, constrain(hidden, model, rate)
+
+
+def take_step(model: nn.Module, optimiser: torch.optim.Optimizer, X: Tensor, y: Tensor) -> None:
+    optimiser.zero_grad()
+    nn.functional.cross_entropy(model(X), y).backward()
+    optimiser.step()
 
 
 def batches(rows: Tensor, seed: int) -> Iterator[Tensor]:
@@ -81,13 +129,10 @@ def train(constrain: Constrain, X: Tensor, y: Tensor, rate: float, seed: int, li
     """One run, which is given up after `limit` seconds."""
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     held_out, rows = order.tensor_split([HELD_OUT])
-    model, spent = network(constrain, seed), 0.0
-    optimiser = torch.optim.Adam(model.parameters(), lr=rate)
+    (model, optimiser), spent = network(constrain, rate, seed), 0.0
     for step, batch in zip(range(1, MOST_STEPS + 1), batches(rows, seed), strict=False):
         start = time.perf_counter()
-        optimiser.zero_grad()
-        nn.functional.cross_entropy(model(X[batch]), y[batch]).backward()
-        optimiser.step()
+        take_step(model, optimiser, X[batch], y[batch])
         spent += time.perf_counter() - start
         if spent > limit:
             break
@@ -131,7 +176,29 @@ def row(name: str, X: Tensor, y: Tensor) -> list[object]:
     return [name, total, best_rate, best.steps, each, f"{best.error:.0e}"]
 
 
+def step_times(size: int) -> dict[str, float]:
+    """The median of steps that the contenders take in turn, each on fresh random rows."""
+    runs, times = {}, {name: [] for name in CONTENDERS}
+    for name, constrain in CONTENDERS.items():
+        with suppress(Unavailable):
+            runs[name] = network(constrain, STEP_RATE, 0, (size, size))
+    for _ in range(15 if size > 256 else 200):
+        X, y = torch.randn(BATCH, size), torch.randint(10, (BATCH,))
+        for name, run in runs.items():
+            if sum(times[name]) < 3:  # seconds, which a slow map takes for a step or two
+                times[name].append(timing.seconds(partial(take_step, *run, X, y)))
+    return {name: statistics.median(times[name]) for name in runs}
+
+
+def steps() -> None:
+    columns = [step_times(size) for size in STEP_SIZES]
+    rows = ([name, *(timing.duration(times[name]) for times in columns)] for name in columns[0])
+    header = ["Weight", *(f"{size}×{size}" for size in STEP_SIZES)]
+    timing.print_table(f"A whole step of Adam on {BATCH} rows", header, rows)
+
+
 def main() -> None:
+    steps()
     X, y = map(torch.as_tensor, load_digits(return_X_y=True))
     X = X.float() / 8 - 1
     timing.print_table(

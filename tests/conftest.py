@@ -1,3 +1,5 @@
+import gc
+import signal
 from contextlib import nullcontext
 
 import pytest
@@ -8,7 +10,7 @@ import torchstiefel as ts
 from tests.cuda import stand_in
 from torchstiefel import _routes
 from torchstiefel._backends.cpu import library
-from torchstiefel._backends.cuda import kernel
+from torchstiefel._backends.cuda import backend
 from torchstiefel._solvers import host
 
 settings.register_profile(
@@ -63,6 +65,11 @@ def pytest_collection_modifyitems(config, items):
         items[:] = filter(reaches_the_stand_in, items)
 
 
+def pytest_collection_finish():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    gc.freeze()  # or every full collection would walk through all that has been imported
+
+
 def pytest_terminal_summary(terminalreporter):
     reports = (report for group in terminalreporter.stats.values() for report in group)
     properties = {pair for report in reports for pair in getattr(report, "user_properties", ())}
@@ -85,8 +92,7 @@ def by_products(monkeypatch):
 
 @pytest.fixture
 def device(request, monkeypatch):
-    # The tests are small, and would otherwise never be worth a compilation.
-    monkeypatch.setattr(kernel, "WORTH_COMPILING", 0)
+    monkeypatch.setenv("TORCHSTIEFEL_KERNEL", "wait")
     with stand_in.installed() if request.param == "stand-in" else nullcontext():
         yield torch.device(request.param.replace("stand-in", "cpu"))
 
@@ -95,13 +101,14 @@ def device(request, monkeypatch):
 def engine(request, monkeypatch):
     """Each way that the default method can run. Gives the device to put the input on."""
     if request.param == "stand-in":
+        monkeypatch.setattr(backend, "_SHAPED_ENTRIES", 0)  # or each shape would take 3 programs
         with stand_in.installed():
             yield torch.device("cpu")
         return
     path, place = request.param.split("-")
     if request.param == "fused-cpu" and not library.lanes():
         pytest.skip("the fused kernel is not built")
-    monkeypatch.setattr(kernel, "WORTH_COMPILING", 0)
+    monkeypatch.setenv("TORCHSTIEFEL_KERNEL", "wait")
     if path == "torch":  # or problems as small as these would all leave the GPU
         monkeypatch.setattr(host, "HOST_WORK", 0)
     with ts.use_kernel(path == "fused"):

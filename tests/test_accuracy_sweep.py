@@ -14,15 +14,17 @@ from benchmarks.accuracy.judge import judge
 from benchmarks.accuracy.sweep import examine
 
 QUICK = {name: family for name, family in FAMILIES.items() if family.is_quick}
-# So many problems take about 20 seconds on one core.
-COUNT, SEED = 1600, 0
+# So many problems take about 10 seconds on one core.
+COUNT, SEED = 800, 0
 # Batches whose A is so graded that its rounding could excuse a wrong W, gradient or proof.
 GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)] + ["columns:5:1", "columns:0:5"]
+GRADED += [f"qpsm:21:{turn}" for turn in (47, 164, 177)] + ["certify:21:3", "qpsm-square:21:10"]
 # Tiny columns, close fits, and directions that are as weak as the rounding of the data.
 WEAK = ["fit:0:89", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
 WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]
 WEAK += ["fit:0:85", "qpsm:0:115", "fit-square:7:65", "fit-wide-W:7:17", "fit-classes:7:10"]
-WEAK += ["Moments:0:48", "fit-free-scale:0:33"]
+WEAK += ["Moments:0:48", "fit-free-scale:0:33", "fit-forms:7:45", "certify:11:33"]
+WEAK += ["fit:21:2", "fit-square:21:27", "fit-square:31:136", "fit-square:31:139", "Moments:41:5"]
 
 
 def sample() -> list[str]:

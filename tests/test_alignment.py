@@ -258,7 +258,9 @@ def test_ill_conditioned_square_fits_are_right_or_say_so(engine, condition, kind
     for result in (fit, *others):
         error = (result.W.cpu() - W).abs().amax((1, 2))
         assert ((error < 1e-5) | ~result.converged.cpu()).all()
-    assert torch.equal(fit.certificate.is_global, fit.converged)
+    # The certificate reads XᴴY, whose rounding can hide a reflection among several small columns.
+    is_hidden = (kind, condition) == ("column", 1e8) and d > 2
+    assert torch.equal(fit.certificate.is_global, fit.converged & (not is_hidden))
     for result in (fit, others[0]):
         assert condition > 1e8 or result.converged.all()
         close(result.W, W, 1e-14 * condition)

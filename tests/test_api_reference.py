@@ -12,7 +12,7 @@ import pytest
 
 import torchstiefel as ts
 
-SOURCE = Path(__file__).parents[1] / "docs" / "api"
+ROOT = Path(__file__).parents[1]
 MODULES = [ts] + [
     importlib.import_module(f"torchstiefel.{module.name}")
     for module in pkgutil.iter_modules(ts.__path__)
@@ -53,10 +53,11 @@ def test_a_public_name_has_its_own_docstring(name):
 
 @pytest.mark.toolchain
 def test_the_reference_holds_the_public_names_and_no_others(tmp_path):
-    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", SOURCE, tmp_path]
+    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning"]
+    command += ["--conf-dir", ROOT / "docs", ROOT, tmp_path / "site"]
     build = subprocess.run(command, capture_output=True, text=True)
     assert build.returncode == 0, build.stderr
-    page = (tmp_path / "index.html").read_text(encoding="utf-8")
+    page = (tmp_path / "site/docs/api.html").read_text(encoding="utf-8")
 
     assert set(re.findall(r'id="module-([\w.]+)"', page)) == {m.__name__ for m in MODULES}
     entries = set(re.findall(r'<dt [^>]*id="(torchstiefel[\w.]+)"', page))

@@ -7,14 +7,14 @@ import re
 import sys
 from pathlib import Path
 
-import pytest
-
 import torchstiefel as ts
 
 PACKAGE = Path(ts.__file__).parent
+# The polar factor is needed low down, but its choice of kernel and its derivatives lie higher.
 LAYERS = [
-    "_linalg", "_inputs", "_operators", "_routes", "_manifold", "_backends", "_solvers",
-    "_autodiff", "_least_squares", "_api",
+    "_torch_internals", "_linalg", "_inputs", "_polar", "_operators", "_routes", "_manifold",
+    "_backends", "_polar.choice", "_solvers", "_proofs", "_autodiff", "_polar.operators",
+    "_polar.rules", "_polar.rules_dynamo", "_least_squares", "_api", "_generalized",
 ]  # fmt: skip
 DEPTH = {layer: depth for depth, layer in enumerate(LAYERS)}
 
@@ -27,16 +27,22 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", DEPTH)
-def test_imports_point_down(layer):
-    for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
+def depth(parts):
+    return DEPTH.get(".".join(parts[:2]), DEPTH.get(parts[0], len(LAYERS)))
+
+
+def test_imports_point_down():
+    for path in PACKAGE.rglob("*.py"):
+        own = depth(path.relative_to(PACKAGE).with_suffix("").parts)
         for root, *rest in imports(path):
-            assert root != "torchstiefel" or DEPTH[rest[0]] <= DEPTH[layer], path
+            assert root != "torchstiefel" or not rest or depth(rest) <= own, (path, rest)
 
 
 def test_every_private_folder_has_a_layer():
     folders = {path.parent.name for path in PACKAGE.glob("_*/__init__.py")}
-    assert folders | {path.stem for path in PACKAGE.glob("_[a-z]*.py")} == set(LAYERS)
+    assert folders | {path.stem for path in PACKAGE.glob("_[a-z]*.py")} == {
+        name.partition(".")[0] for name in LAYERS
+    }
 
 
 def test_only_the_operators_know_the_forms_of_a():
@@ -68,5 +74,5 @@ def test_the_public_names():
     assert set(ts.__all__) == {
         "solve_qpsm", "procrustes", "olsr", "lsqe", "orthogonal_iteration", "certify", "project",
         "nn", "reference", "Moments", "Result", "Status", "Certificate", "ConvergenceWarning",
-        "use_kernel",
+        "use_kernel", "optim", "generalized_procrustes",
     }  # fmt: skip

@@ -15,7 +15,7 @@ from benchmarks.paper.baselines import BASELINES, deadline, projection, rotation
 from benchmarks.paper.baselines.secular import secular, unit_minimiser
 from benchmarks.paper.measurements import measure
 from benchmarks.paper.problems import draw, normal_entries, normal_singular_values
-from benchmarks.paper.runs import Run, run_baseline, run_default, run_gpi
+from benchmarks.paper.runs import Run, run_baseline, run_default, run_gpi, run_relaxation
 from benchmarks.paper.settings import Settings
 from benchmarks.timing import seconds
 from torchstiefel.reference import project
@@ -54,6 +54,17 @@ def test_all_methods_reach_the_proven_optimum(shape, sampler):
         assert run.finished, name
         assert problem.objective(run.W) == pytest.approx(optimum.objective, abs=1e-7), name
         assert np.diff(run.history).max() < 1e-10, name
+    relaxed = run_relaxation(problem, 1e-11, history=True)
+    assert_feasible(relaxed.W)
+    assert relaxed.history[-1] == relaxed.objective == pytest.approx(optimum.objective, abs=1e-7)
+
+
+def test_lr_escapes_the_minimum_that_traps_gpi():
+    start, A, B = np.array([[-1.0], [0]]), np.diag([1.0, 9]), np.array([[0.5], [1.5]])
+    problem = replace(draw((2, 2, 1)), A=A, B=B, offset=0.5, start=start)
+    assert run_gpi(problem, 1e-11).objective == pytest.approx(2.1998, abs=1e-4)
+    assert run_relaxation(problem, 1e-11).objective == pytest.approx(0.2354, abs=1e-4)
+    assert not run_relaxation(problem, 1e-11, cap=0).finished
 
 
 @pytest.mark.parametrize("shape", [(12, 8, 1), (5, 9, 1), (1, 1, 1)])
@@ -201,7 +212,7 @@ def test_the_command_writes_tables_and_plots(measured, monkeypatch, tmp_path):
     text = (tmp_path / "new" / "tables.md").read_text(encoding="utf-8")
     assert "| GPI never raises the objective | holds |" in text
     assert "| GPI converges to the global minimum (conjecture) | fails |" in text
-    assert "| RSR | LSR | SP | EB | GPI | Default |" in text
+    assert "| RSR | LSR | SP | EB | LR | GPI | Default |" in text
     assert len(list((tmp_path / "new").glob("paper-*.png"))) == 5
 
 

@@ -97,7 +97,8 @@ def test_a_list_of_lists_of_tensors_has_gradients():
 def test_no_tensor_is_made_on_the_default_device(method):
     """Fake tensors have no values to branch on. This reaches the stages that need them."""
     X, Y = (torch.tensor(part) for part in real_data("wine" if method == "auto" else "iris"))
-    A, B = gaussian(30, 5, 2)
+    X = X if method == "auto" else X * Y.std() / X.std(0)  # or GPI takes thousands of steps
+    A, B = gaussian(30 if method == "auto" else 4, 5, 2)
     wide, sparse = normal(4, 30).requires_grad_(), A[0].to_sparse()
     X.requires_grad_()
     options = {"method": method, "certify": True, "restarts": 2}

@@ -16,7 +16,7 @@ from examples import spectral_clustering
 from torchstiefel import __main__ as self_check
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page):
@@ -76,8 +76,8 @@ def test_reweighting_descends_and_selects_fewer_features(capsys):
 
 def test_the_self_check_can_pass_and_fail(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["torchstiefel"])
-    monkeypatch.setattr(self_check, "_SHAPES", [(4, 5, 2)])
-    monkeypatch.setattr(self_check, "_PROJECTIONS", [(4, 5, 2)])
+    tasks = [task._replace(shape=(4, *task.shape[1:])) for task in self_check._TASKS[:3]]
+    monkeypatch.setattr(self_check, "_TASKS", tasks)
     assert self_check.main() == 0
     assert ("not measured" in capsys.readouterr().out) != torch.cuda.is_available()
     monkeypatch.setattr(ts, "project", torch.neg)

@@ -11,10 +11,10 @@ from tests.problems import F64, close, gaussian, normal
 from torchstiefel import _backends, _operators
 from torchstiefel._backends.interface import Backend
 from torchstiefel._backends.jobs import job
-from torchstiefel._linalg import polar, polar_derivative
 from torchstiefel._linalg.algebra import inner, norm
 from torchstiefel._manifold.stiefel import default_start, retract, split
 from torchstiefel._operators.base import Accepted, Operator
+from torchstiefel._polar import decomposition, derivative
 from torchstiefel._solvers import search
 from torchstiefel._solvers.loop import Iteration, verdict
 from torchstiefel._solvers.method import Method
@@ -109,11 +109,11 @@ class Borrowed(Backend):
 
     def polar(self, M, rotation):
         self.jobs.add("polar")
-        return polar.factorise(M, rotation)
+        return decomposition.factorise(M, rotation)
 
     def polar_derivative(self, factors, G):
         self.jobs.add("derivative")
-        return polar_derivative.first_derivative(*factors, G)
+        return derivative.first_derivative(*factors, G)
 
 
 def test_a_new_back_end(monkeypatch):

@@ -13,12 +13,21 @@ import torchstiefel as ts
 from tests.operators_seen import Seen
 from tests.problems import C128, F64, close, gaussian, infeasibility, normal, orthonormal
 from tests.test_project import with_spectrum
-from torchstiefel._linalg import devices, factorisations
+from torchstiefel._linalg import devices, factorisations, lapack
 from torchstiefel._linalg.precision import widest_dtype
 from torchstiefel._manifold.stiefel import retract
 
 MANY = factorisations.LARGEST_LOOP + 4
 either_path = pytest.mark.parametrize("kernel", [False, True], ids=["torch", "fused"])
+
+
+def test_only_a_factorisation_that_waits_anyway_may_leave_the_device(monkeypatch):
+    """The others must not wait, for the sake of the fixed-step mode."""
+    asked, S = [], torch.eye(3)
+    monkeypatch.setattr(lapack, "_can_move", lambda _: True)
+    monkeypatch.setattr(lapack, "_is_quicker_on_host", lambda name, _: asked.append(name))
+    lapack.cholesky_ex(S), lapack.qr(S), lapack.eigh(S), lapack.qr(S, mode="complete")
+    assert asked == ["eigh", "qr"]
 
 
 def test_nothing_bypasses_the_bounds():
@@ -31,7 +40,7 @@ def test_nothing_bypasses_the_bounds():
     )
     for path in package.rglob("*.py"):
         # The last is only ever exported to ONNX.
-        if path.name not in ("reference.py", "__main__.py", "sparse_lu.py", "polar_unrolled.py"):
+        if path.name not in ("reference.py", "__main__.py", "sparse_lu.py", "for_onnx.py"):
             code = re.sub(r">>>.*|(np|numpy)\.linalg\.\w+", "", path.read_text("utf-8"))
             assert not direct.search(code), path
 
@@ -276,3 +285,30 @@ def test_a_device_without_csr_takes_sparse_input(monkeypatch):
     monkeypatch.setattr("torchstiefel._linalg.sparse.Entries._csr", None)
     for pair in zip(run(), expected, strict=True):
         close(*pair, 1e-4)
+
+
+def test_cholesky_refuses_nan_whatever_the_library_says(monkeypatch):
+    def careless(S):
+        return torch.return_types.linalg_cholesky_ex([S, torch.zeros(len(S), dtype=torch.int32)])
+
+    monkeypatch.setattr(lapack, "_HAS_MKL", False)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", careless)
+    S = torch.tensor([1.0, torch.nan]).view(2, 1, 1)
+    assert factorisations.cholesky_ex(S).info.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "is_batched", "on_host"),
+    [
+        ("eigh", (1, 36, 36), True, True),
+        ("svd", (4, 3, 3), True, True),
+        ("eigh", (8192, 8, 8), True, False),
+        ("eigh", (1, 1000, 1000), True, False),
+        ("eigh", (256, 64, 64), True, False),
+        ("eigh", (256, 64, 64), False, True),
+        ("qr", (256, 24, 8), True, True),
+    ],
+)
+def test_small_factorisations_go_to_the_host(monkeypatch, name, shape, is_batched, on_host):
+    monkeypatch.setattr(lapack, "_EIGH_IS_BATCHED", is_batched)
+    assert lapack._is_quicker_on_host(name, shape) == on_host

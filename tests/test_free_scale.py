@@ -9,15 +9,15 @@ import torchstiefel as ts
 from benchmarks import free_scale as benchmark
 from tests.problems import C128, F64, close, infeasibility, normal, orthonormal, real_data
 from torchstiefel import _routes
-from torchstiefel._solvers import free_scale
+from torchstiefel._solvers.free_scale import search
 
 
 @pytest.fixture
 def solves(monkeypatch):
     """The number of items in each solve that a search makes."""
-    counts, solve = [], free_scale._solve_at
+    counts, solve = [], search._solve_at
     monkeypatch.setattr(
-        free_scale, "_solve_at", lambda *args: counts.append(len(args[2])) or solve(*args)
+        search, "_solve_at", lambda *args: counts.append(len(args[2])) or solve(*args)
     )
     return counts
 

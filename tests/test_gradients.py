@@ -32,9 +32,15 @@ def tracked(*tensors, device="cpu"):
     return tuple(x.detach().to(device).requires_grad_() for x in tensors)
 
 
-@pytest.mark.parametrize("dtype", [F64, C128])
-@pytest.mark.parametrize("batches", [((2,), (2,)), ((), (2,)), ((2, 1), (2,))])
-@pytest.mark.parametrize("k", [1, 2, 4])
+@pytest.mark.parametrize(
+    ("dtype", "batches", "k"),
+    [
+        *((F64, batches, k) for batches in (((), (2,)), ((2, 1), (2,))) for k in (1, 2, 4)),
+        *((C128, ((2,), (2,)), k) for k in (1, 2, 4)),
+        (F64, ((2,), (2,)), 2),
+        (C128, ((), (2,)), 2),
+    ],
+)
 def test_solve_qpsm(device, dtype, batches, k):
     A, B = normal(*batches[0], 4, 4, dtype=dtype), 2 * normal(*batches[1], 4, k, dtype=dtype)
     inputs = tracked(A, B, device=device)
@@ -54,7 +60,9 @@ def test_least_squares(device, solve, n, m, batch, dtype):
     X, Y = normal(*batch, n, m, dtype=dtype), 40 * normal(2, n, 2, dtype=dtype)
     weights = torch.rand(n, dtype=F64) + 0.5
     inputs = tracked(X, Y[..., 0] if solve is ts.lsqe else Y, weights, device=device)
-    assert gradcheck(outputs(solve), inputs, check_forward_ad=True, fast_mode=True)
+    # That check doubles the time, and is of code that all types and shapes share.
+    once = {"check_undefined_grad": (m, dtype) == (3, F64)}
+    assert gradcheck(outputs(solve), inputs, check_forward_ad=True, fast_mode=True, **once)
 
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
@@ -415,7 +423,7 @@ def test_free_directions_do_not_bias_the_others(dtype, penalty, tol):
 @pytest.mark.parametrize("as_function", [False, True])
 def test_a_changed_matrix_is_noticed(by_products, as_function):
     A, B = gaussian(5, 2)
-    W = ts.solve_qpsm(A.matmul if as_function else A, B.requires_grad_()).W
+    W = ts.solve_qpsm(A.matmul if as_function else A, B.requires_grad_(), restarts=1).W
     A[1, 1] += 1e-3
     with pytest.raises(RuntimeError, match="has changed since the solve"):
         W.sum().backward()

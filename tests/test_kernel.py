@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchstiefel as ts
+from tests.compiled import cached
 from tests.problems import F64, close, gaussian, indefinite, infeasibility, normal
 from torchstiefel._backends.cpu import library
 
@@ -149,8 +150,16 @@ def test_clean_under_sanitizers(tmp_path):
     program = tmp_path / "sanitized"
     sources = [*SOURCES.glob("*.cpp"), Path(__file__).with_name("kernel_driver.cpp")]
     flags = ["-std=c++17", "-pthread", "-Wno-psabi", "-fsanitize=address,undefined"]
-    build = ["g++", *flags, "-fno-sanitize-recover=all", f"-I{SOURCES}", *sources, "-o", program]
-    subprocess.run(build, check=True)
+    command = ["g++", *flags, "-fno-sanitize-recover=all", f"-I{SOURCES}", *sources]
+
+    def build():
+        subprocess.run([*command, "-o", program], check=True)
+        return program.read_bytes()
+
+    texts = [path.read_bytes() for path in sorted([*sources, *SOURCES.parent.glob("*/*.h")])]
+    version = subprocess.check_output(["g++", "--version"])
+    program.write_bytes(cached(repr((version, command, texts)), build))
+    program.chmod(0o700)
     run = subprocess.run([program], capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
     assert int(run.stdout) > 100

@@ -61,9 +61,12 @@ def check_against_a_plain_layer(statement, warns):
         "init.trunc_normal_(layer.weight, a=-0.5, b=0.5)",
         "for chunk in layer.weight.chunk(2): init.orthogonal_(chunk)",
         "layer.weight.data.uniform_(-0.9, 0.9).erfinv_().mul_(0.02).clamp_(-0.02, 0.02)",
-        "layer.weight.data[2].zero_()",
-        "layer.weight[2] = 0",
-        "def _init_weights(module): module.weight.data /= 8\n_init_weights(layer)",
+        "init.zeros_(layer.weight[2])",
+        "layer.weight.set_(Q.clone())",
+        "for i in range(6): layer.weight.data[i] = Q[i]",
+        "layer.weight.data = Q; layer.weight.data.mul_(0.99).add_(Q, alpha=0.01)",
+        "layer.weight.data.zero_()\nfor i in range(4): layer.weight.data[5 - i, i] = 1",
+        "old = layer.weight.data; layer.weight.data = Q.clone(); old.zero_()",
         "layer.weight.data = Q",
         "layer.weight.data.copy_(Q)",
         "layer.weight.copy_(Q.double())",
@@ -90,8 +93,13 @@ def test_initialisers_and_orthonormal_values_take_effect_quietly(statement):
         "layer.weight.data += D",
         "layer.weight += D",
         "layer.weight.data -= D / 1000",
-        "layer.weight.mul_(2)",
-        "layer.weight[:2] = D[:2]",
+        "layer.weight.data[2].zero_()",
+        "layer.weight[2] = 0",
+        "def _init_weights(module): module.weight.data /= 8\n_init_weights(layer)",
+        "layer.weight.data[D > 0] = 0",
+        # These could still be mended, so they are told of at the next use.
+        "layer.weight.mul_(2); layer.state_dict()",
+        "layer.weight[:2] = D[:2]; layer(D); layer(D)",
         "layer.weight[0] += D[0]",
         "layer.weight.data.masked_fill_(D > 0.2, 0)",
         "torch.add(layer.weight, D, out=layer.weight.data)",
@@ -107,7 +115,6 @@ def test_other_values_take_effect_with_one_warning(statement):
 @pytest.mark.parametrize(
     "statement",
     [
-        "for i in range(6): layer.weight.data[i] = Q[i]",
         "layer.weight.data += D; layer(D); layer.weight.data -= D",
         "init.zeros_(layer.weight)\nfor i in range(4): layer.weight.data[i + 1, i] = -1",
         "layer.weight.data += D; layer.weight.data = Q; layer.weight[:, 0] *= -1",
@@ -182,6 +189,7 @@ def test_rounding_is_that_of_the_dtype(dtype):
     assert_close(layer.weight, Q, atol=8 * torch.finfo(dtype).eps, rtol=0)
     with pytest.warns(UserWarning, match="freeze"):
         layer.weight.data.mul_(1 + max(torch.finfo(dtype).eps ** 0.5, 1e-9))
+        freeze(layer)
 
 
 def test_fusing_a_batch_norm_warns_and_is_exact_after_freezing():
@@ -304,7 +312,7 @@ def test_outputs_are_plain_tensors_and_a_module_of_ones_own_compiles():
 
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
-def test_a_transformer_keeps_its_fast_path():
+def test_a_padded_transformer_equals_its_frozen_self():
     block = nn.TransformerEncoderLayer(4, 2, 8, batch_first=True)
     model = nn.TransformerEncoder(block, 2).eval()
     orthogonal(model.layers[1].self_attn, "in_proj_weight")
@@ -340,7 +348,8 @@ def test_what_cannot_be_tied():
         double.weight = other.weight
     assert_close(double.weight.float(), other.weight)
     holder = nn.Module()
-    holder.last = other.weight
+    with pytest.warns(UserWarning, match="is not tied.*keep_orthonormal"):
+        holder.last = other.weight
     assert not list(holder.parameters()) and torch.equal(holder.last, other.weight)
 
 
@@ -368,7 +377,7 @@ def test_functional_call_under_transforms_and_on_a_recurrent_layer():
 
     assert_close(gradients("weight"), gradients("weight_unconstrained"))
     before, plain = rnn(x), freeze(copy.deepcopy(rnn))
-    found = functional_call(rnn, {"weight_hh_l0": weights[0]}, x)
+    found = functional_call(rnn, {"weight_hh_l0": weights[0].clone().requires_grad_()}, x)
     assert_close(found, functional_call(plain, {"weight_hh_l0": ts.project(weights[0])}, x))
     assert_close(rnn(x), before)
 

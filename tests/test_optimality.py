@@ -1,6 +1,7 @@
 """The certificate, and the search for the global minimum."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -17,6 +18,11 @@ from tests.problems import (
     orthonormal,
     path_laplacian,
 )
+from torchstiefel._api.qpsm_input import accept
+from torchstiefel._manifold import certificate
+from torchstiefel._manifold.solution import UNDECIDED, Solution
+from torchstiefel._manifold.stiefel import split
+from torchstiefel._proofs import stronger
 
 E, G = [[1, 0], [0, 3]], [0.5, 0.5]
 
@@ -137,7 +143,10 @@ def test_a_square_problem_reaches_both_determinants(engine):
     close(torch.linalg.det(local.W), 1.0)
 
 
-def test_restarts_spend_nothing_on_proven_items(engine):
+def test_restarts_spend_nothing_on_proven_items(engine, monkeypatch):
+    monkeypatch.setattr(
+        stronger, "applies_to", lambda _: False
+    )  # the search has the first test alone
     A, B = gaussian(60, 6, 3, device=engine)
     local, searched = ts.solve_qpsm(A, B, restarts=0), ts.solve_qpsm(A, B, restarts=3)
     proven = ts.certify(A, B, local.W).is_global
@@ -214,3 +223,13 @@ def test_a_constant_objective_is_proven(c, dtype):
     for A in (c * eye, lambda W: c * W):
         is_global, gap = ts.solve_qpsm(A, 0 * eye[:, :1], certify=True).certificate
         assert is_global and gap < 1e-3
+
+
+def test_single_precision_products_do_not_verify_a_singular_minimum():
+    """W's second column may turn freely towards the third axis, so C is singular."""
+    A, W = torch.tensor([0.0, 1, 1] + [2] * 797, dtype=F64).diag(), torch.eye(800, 2, dtype=F64)
+    scaled = accept(A, W * torch.tensor([1, 0]))[0].scaled.with_low_precision()
+    R, multiplier, _ = split(W[None], scaled.times(W[None]) - scaled.B)
+    state = SimpleNamespace(W=W[None], R=R, multiplier=multiplier, value=W.new_zeros(1, 1, 1))
+    solution = Solution.at(scaled, state, 0, torch.tensor([int(ts.Status.CONVERGED)]))
+    assert certificate.tested(scaled, solution, torch.tensor([math.inf]), 1e-6).doubt == UNDECIDED

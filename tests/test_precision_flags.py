@@ -82,8 +82,8 @@ def test_any_mix_of_flags_is_suspended_and_restored_exactly(kind):
 
 def test_the_flag_of_an_xpu_is_suspended(monkeypatch):
     values = [True]
-    monkeypatch.setattr(torch._C, "_get_onednn_allow_tf32", lambda: values[-1])
-    monkeypatch.setattr(torch._C, "_set_onednn_allow_tf32", values.append)
+    monkeypatch.setattr(ts._torch_internals, "get_xpu_tf32", lambda: values[-1])
+    monkeypatch.setattr(ts._torch_internals, "set_xpu_tf32", values.append)
     with full_precision(torch.device("xpu")):
         assert values == [True, False]
     assert values == [True, False, True]

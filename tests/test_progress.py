@@ -11,7 +11,7 @@ import torch
 import torchstiefel as ts
 from tests.problems import close, gaussian
 from torchstiefel._backends import progress
-from torchstiefel._linalg import interrupts
+from torchstiefel._linalg import lapack
 
 # Nothing is timed. This only ends a test that would otherwise hang.
 GIVE_UP = 60
@@ -57,7 +57,7 @@ def test_an_interrupt_does_not_wait_for_a_long_factorisation(monkeypatch):
         released.wait(GIVE_UP)
         ended.set()
 
-    monkeypatch.setattr(interrupts, "LONG_WORK", 0)
+    monkeypatch.setattr(lapack, "LONG_WORK", 0)
     monkeypatch.setattr(torch.linalg, "eigvalsh", endless)
     with ts.use_kernel(False), pytest.raises(KeyboardInterrupt):
         ts.certify(*gaussian(5, 2), torch.eye(5, 2))
@@ -68,10 +68,10 @@ def test_an_interrupt_does_not_wait_for_a_long_factorisation(monkeypatch):
 def test_answers_and_errors_come_back_from_the_other_thread(monkeypatch):
     A, B = gaussian(6, 2)
     expected = ts.solve_qpsm(A, B, certify=True)
-    monkeypatch.setattr(interrupts, "LONG_WORK", 0)
+    monkeypatch.setattr(lapack, "LONG_WORK", 0)
     with ts.use_kernel(False):
         result = ts.solve_qpsm(A, B, certify=True)
     close(result.W, expected.W, 1e-6)
     assert result.certificate.is_global == expected.certificate.is_global
     with pytest.raises(torch.linalg.LinAlgError):
-        interrupts.interruptible(torch.linalg.cholesky, -torch.eye(3))
+        lapack.interruptible(torch.linalg.cholesky, -torch.eye(3))

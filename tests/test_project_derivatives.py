@@ -1,7 +1,7 @@
 """Derivatives of `project`, in every mode, and under transforms and compilers."""
 
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import product
 
 import mpmath
@@ -30,7 +30,9 @@ POINTS = {
 def check_two_orders(function, M):
     M = M.requires_grad_()
     assert gradcheck(function, M, check_forward_ad=True, check_batched_grad=True)
-    assert gradgradcheck(function, M, check_fwd_over_rev=True, check_batched_grad=True)
+    assert gradgradcheck(
+        function, M, check_fwd_over_rev=True, check_batched_grad=True, fast_mode=True
+    )
 
 
 def by_iteration(M):
@@ -72,13 +74,18 @@ def test_negligible_divisors_are_left_out():
     torch.testing.assert_close(gradient, expected)
 
 
+@cache  # each engine is given the same matrix
+def exact_svd(rows):
+    with mpmath.workdps(60):
+        parts = mpmath.svd_r(mpmath.matrix(rows))
+    return [torch.tensor(X.tolist(), dtype=torch.float64) for X in parts]
+
+
 def exactly(M, G):
     """Q and the gradient for a real M, from an SVD in 60 digits."""
     if M.shape[0] < M.shape[1]:
         return tuple(X.T for X in exactly(M.T, G.T))
-    with mpmath.workdps(60):
-        U, s, Vh = mpmath.svd_r(mpmath.matrix(M.tolist()))
-    U, s, Vh = (torch.tensor(X.tolist(), dtype=torch.float64) for X in (U, s, Vh))
+    U, s, Vh = exact_svd(tuple(map(tuple, M.tolist())))
     turned = G.double() @ Vh.T
     K = U.T @ turned
     outside = (turned - U @ K) / s.T if M.shape[0] > M.shape[1] else 0

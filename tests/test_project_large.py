@@ -17,9 +17,9 @@ from tests.test_devices import WAITS, can_fake_cuda
 from tests.test_project import by_svd, deviation, value_and_gradient, widen, with_spectrum
 from tests.test_project_derivatives import by_iteration, check_two_orders
 from torchstiefel import _backends
-from torchstiefel._linalg import spectral_bounds
-from torchstiefel._linalg.gram import gram_of
+from torchstiefel._linalg.algebra import gram_of
 from torchstiefel._linalg.pseudo_random import pseudo_random
+from torchstiefel._polar import spectral_bounds
 
 F32, C64 = torch.float32, torch.complex64
 OPS = torch.ops.torchstiefel
@@ -56,7 +56,7 @@ def test_well_conditioned_input_takes_products_alone(engine, dtype, shape, condi
     M[1] *= 1e-7
     G = torch.randn_like(M)
     # Without its kernel the CPU takes products only for a narrow spectrum.
-    is_iterated = condition < 2 or not M.is_cpu or _backends.can_iterate(M)
+    is_iterated = condition < 2 or not M.is_cpu or _backends.has_polar_products(M)
     assert_accurate(M, G, *(by_products if is_iterated else value_and_gradient)(M, G))
 
 
@@ -121,9 +121,9 @@ def test_a_gpu_is_waited_for_once(shape, dtype):
     M = conditioned(10, *shape, dtype, (3,))
     G = torch.randn_like(M)
     with Seen() as seen, Reads() as reads:
-        assert ts._backends.polar.is_large(M)
-        roots = ts._backends.polar.factorise_large(M, False)
-        gradient = ts._backends.polar.large_derivative(roots, G)
+        assert ts._polar.choice.is_large(M)
+        roots = ts._polar.choice.factorise_large(M, False)
+        gradient = ts._polar.choice.large_derivative(roots, G)
     assert len(reads.copies) == 1
     assert not seen.factorisations and not WAITS.intersection(seen.names)
     assert_accurate(M, G, roots.Q, gradient)

@@ -15,8 +15,9 @@ from torchstiefel import _routes
 from torchstiefel._linalg import sparse_lu
 from torchstiefel._linalg.sparse import quiet_sparse
 from torchstiefel._operators import form_of
-from torchstiefel._operators.factors import Factors
+from torchstiefel._operators.factors import FactorCache
 from torchstiefel._solvers.span_newton import SpanNewton
+from torchstiefel._solvers.subspace.iteration import SequentialSubspace
 from torchstiefel._solvers.trust_region import TrustRegion
 
 F32 = torch.float32
@@ -52,6 +53,14 @@ class TestChoice:
     )
     def test_for_data(self, n, m, entries, route):
         assert _routes.for_data(1, n, m, 2, entries, False, True) == route
+
+    @pytest.mark.parametrize(("size", "is_passed_on"), [(1, False), (1e-3, True)])
+    @pytest.mark.parametrize("k", [2, 10])
+    def test_a_large_dense_problem_is_passed_on_only_if_hard(
+        self, k, size, is_passed_on, monkeypatch
+    ):
+        (A, B), taken = gaussian(1000, k), steps_of(monkeypatch, SequentialSubspace)
+        assert ts.solve_qpsm(A, size * B).converged and bool(taken) == is_passed_on
 
     def test_for_square_fits(self):
         assert _routes.for_square(1, 2, 100, 800) == "span"
@@ -126,7 +135,7 @@ class TestFlatGraphs:
         assert error < 1e-6 or not found.converged
 
     def test_max_iter_bounds_the_products(self, monkeypatch):
-        monkeypatch.setattr(Factors, "pays", lambda *_: False)
+        monkeypatch.setattr(FactorCache, "pays", lambda *_: False)
         product, calls = counted(neighbour_graph(300, 2, 0.3, 0))
         with pytest.warns(ts.ConvergenceWarning):
             result = ts.solve_qpsm(product, labels(300, 3, 1e-4), max_iter=20)

@@ -105,6 +105,16 @@ def test_fixed_steps_compile_with_gradients(name):
     )
 
 
+def test_fixed_steps_that_check_their_input_compile_as_one_graph():
+    def model(A, B):
+        return ts.solve_qpsm(A, B, tol=0, max_iter=2).W
+
+    (A, B), compiled = gaussian(5, 2), torch.compile(model, fullgraph=True, backend="aot_eager")
+    close(compiled(A, B), model(A, B))
+    with pytest.raises(ValueError, match="A holds NaN"):
+        compiled(A * torch.nan, B)
+
+
 def test_what_is_no_operator_is_not_traced():
     graphs, (A, B) = [], gaussian(5, 2)
 

@@ -275,3 +275,14 @@ def test_new_files_name_only_public_modules(today):
             for member in archive.namelist():
                 data = archive.read(member)
                 assert b"torchstiefel._" not in data and b"torchstiefel.nn._" not in data
+
+
+def test_a_stored_result_is_applied(folder):
+    result, (X, Y, _) = unpickled(folder / "results.pkl")["full"], rows(3)
+    assert_close((result.transform(X) - Y).square().sum((1, 2)), result.objective)
+    assert result.mean is None
+    if folder in FORMATS:
+        with pytest.raises(AttributeError, match="sum of the weights"):
+            result.rmsd  # noqa: B018
+    else:
+        assert_close(result.rmsd, (result.objective / X.shape[1]).sqrt())

@@ -20,9 +20,11 @@ from tests.graphs import (
     small_b,
 )
 from tests.problems import F64, close, infeasibility
-from torchstiefel._linalg import algebra, scratch, subspace
+from torchstiefel._linalg import algebra, block_basis, scratch
+from torchstiefel._manifold.reduced_hessian import ReducedHessian
 from torchstiefel._operators import Dense, form_of
-from torchstiefel._operators.factors import Factors
+from torchstiefel._operators.factors import FactorCache
+from torchstiefel._solvers import irregular
 
 # The first stage alone needs thousands of steps on these graphs, and the trust region as many
 # products.
@@ -183,7 +185,7 @@ def test_a_large_dense_matrix_needs_no_eigenbasis(device, monkeypatch):
 
 
 def test_an_easy_problem_never_builds_a_subspace(monkeypatch):
-    monkeypatch.delattr(subspace, "append")
+    monkeypatch.delattr(block_basis, "append")
     A = mesh()
     B = small_b(A, size=30).requires_grad_()
     result = ts.solve_qpsm(A, B, certify=True)
@@ -225,6 +227,23 @@ def test_the_backward_pass_takes_no_more_products_than_the_solve():
     forward = len(calls)
     result.W.backward(small_b(A, size=1))
     assert len(calls) < 2 * forward
+
+
+def test_a_solve_that_stops_early_is_refined(monkeypatch):
+    A, solve = mesh(), ReducedHessian._solve
+    B, G = small_b(A).requires_grad_(), small_b(A)
+    (expected,) = torch.autograd.grad(ts.solve_qpsm(dense(A), B).W, B, G)
+    factors = scipy.sparse.linalg.splu((A + 1e-3 * scipy.sparse.eye_array(440)).tocsc())
+    W = ts.solve_qpsm(A, B, preconditioner=lambda R: factors.solve(R.numpy())).W
+
+    def early(self, rhs, tol, *rest):
+        found = solve(self, rhs, tol, *rest)
+        return found._replace(X=found.X * (1 - 1e-4))
+
+    monkeypatch.setattr(ReducedHessian, "_solve", early)
+    monkeypatch.delattr(irregular, "pseudo_inverse")
+    (gradient,) = torch.autograd.grad(W, B, G)
+    assert (gradient - expected).norm() < 1e-6 * expected.norm()
 
 
 def test_torch_func_passes_through():
@@ -274,14 +293,14 @@ def test_directions_that_add_nothing_are_replaced():
     V = torch.zeros(1, 50, 8, dtype=F64)
     V[0, :4, :4] = torch.eye(4)
     new = torch.stack([V[0, :, 0], 0 * V[0, :, 0], V[0, :, 1] * torch.nan, V[0, :, 2] + 1e-12], 1)
-    basis = subspace.append(V, 4, new[None])
+    basis = block_basis.append(V, 4, new[None])
     assert infeasibility(basis) < 1e-14
     assert (basis.mT @ torch.ones(50, dtype=F64)).norm() > 0.999 * 50**0.5
 
 
 class TestPreconditioner:
     def test_a_good_one_saves_products_both_ways(self, monkeypatch):
-        monkeypatch.setattr(Factors, "pays", lambda *_: False)  # as if A were too large for those
+        monkeypatch.setattr(FactorCache, "pays", lambda *_: False)  # as if A were too large
         A = mesh()
         B, G, counts, gradients = small_b(A).requires_grad_(), small_b(A, size=1), [], []
         for preconditioner in (None, exact_inverse(A)):

@@ -1,11 +1,16 @@
-"""`python -m torchstiefel`: check each device against the NumPy reference, and time it."""
+"""`python -m torchstiefel`: check the CPU and the GPU, and end with a table of their times."""
 
 import argparse
+import math
+import os
+import platform
 import sys
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -13,27 +18,103 @@ from torch import Tensor
 
 import torchstiefel as ts
 from torchstiefel import _backends
-from torchstiefel._backends.cuda import kernel
+from torchstiefel._backends.cuda import driver
+from torchstiefel._backends.cuda.backend import kernel_for
+from torchstiefel._backends.fused import Call
 from torchstiefel._linalg import devices
 
-_SHAPES = ((8192, 8, 3), (256, 64, 8), (1, 1000, 30))
-_PROJECTIONS = ((65536, 3, 3), (256, 64, 16))
 _STEPS = 20
 # The errors allowed in each type: a thousand times those that are usual.
 _LIMITS = {torch.float64: 1e-10, torch.float32: 1e-4}
-# Runs of which the best counts. The first may compile. After so many seconds two suffice.
+# Two devices agree on an item within twice the promised error. A few may end in other minima.
+_SAME_ANSWER, _SAME_ITEMS = 2e-3, 0.95
+# Runs of which the best counts. After so many seconds two suffice.
 _RUNS, _ENOUGH = 4, 1.0
+_POINTS = 20  # in a set that is aligned
 
 
-def _gaussian(count: int, m: int, k: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+class _Task(NamedTuple):
+    """A row of the table. `run` makes a matrix for each item, from what `data` draws."""
+
+    title: str
+    data: Callable[[int, int, int, torch.dtype], tuple[Tensor, Tensor]]
+    run: Callable[[Tensor, Tensor], Tensor]
+    kernels: tuple[str, ...]
+    shape: tuple[int, int, int]
+    dtype: torch.dtype = torch.float32
+
+
+def _rows(
+    count: int, m: int, k: int, dtype: torch.dtype, n: int = _POINTS
+) -> tuple[Tensor, Tensor]:
     generator = torch.Generator().manual_seed(0)
-    E, G = torch.randn(count, 2 * m, m + k, dtype=dtype, generator=generator).split([m, k], dim=-1)
+    data = torch.randn(count, n, m + k, dtype=dtype, generator=generator)
+    return data[..., :m].contiguous(), data[..., m:].contiguous()
+
+
+def _problems(count: int, m: int, k: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    E, G = _rows(count, m, k, dtype, 2 * m)
     return E.mT @ E, E.mT @ G
+
+
+def _solve(A: Tensor, B: Tensor) -> Tensor:
+    return ts.solve_qpsm(A, B).W
+
+
+def _whole_job(A: Tensor, B: Tensor) -> Tensor:
+    leaf = B.detach().requires_grad_()
+    return torch.autograd.grad(ts.solve_qpsm(A, leaf, certify=True).W.sum(), leaf)[0]
+
+
+def _align(X: Tensor, Y: Tensor) -> Tensor:
+    return ts.olsr(X, Y, rotation=True).W
+
+
+def _project(_: Tensor, M: Tensor) -> Tensor:
+    return ts.project(M)
+
+
+# Each shape costs a GPU a few compilations, so there are few. They reach every kernel.
+_SEARCH = ("descend", "newton")
+_TASKS = [
+    _Task("Solve", _problems, _solve, (*_SEARCH, "second_stage"), (8192, 8, 3)),
+    _Task("Solve", _problems, _solve, _SEARCH, (8192, 8, 3), torch.float64),
+    _Task("Solve, certify and backward", _problems, _whole_job, ("certificate",), (8192, 8, 3)),
+    _Task("Solve", _problems, _solve, _SEARCH, (256, 64, 8)),
+    _Task("Solve", _problems, _solve, (), (1, 1000, 30)),
+    _Task(f"Align {_POINTS} points", _rows, _align, ("sums",), (65536, 3, 3)),
+    _Task("Project", _problems, _project, ("polar",), (65536, 3, 3)),
+    _Task("Project", _problems, _project, ("polar",), (256, 64, 16)),
+]
+
+
+def _compile(device: torch.device) -> bool:
+    """All programs side by side, each with its check. Gives whether all are in use."""
+    calls = [
+        Call(name, torch.empty(0, dtype=task.dtype, device=device), *task.shape, rows)
+        for task in _TASKS
+        for name, rows in ((name, _POINTS * (name == "sums")) for name in task.kernels)
+    ]
+    if driver.ordinal(calls[0].like) is None or os.environ["TORCHSTIEFEL_KERNEL"] == "0":
+        return True
+    print("\nCompiling and checking the kernels. The first time, this takes a few minutes.")
+    start, passed = time.perf_counter(), True
+    for call in calls:
+        kernel_for(call).request()
+    for number, call in enumerate(calls, 1):
+        name = f"{call.kernel} {call.m}×{call.k}, {_name(call.like.dtype)}"
+        print(f"  {number:>2}/{len(calls)} {name:<30}", end="", flush=True)
+        kernel = kernel_for(call)
+        verdict = kernel.attempt(math.inf, True, lambda run: "ok")
+        verdict = verdict or ("too large for this GPU" if kernel.is_too_large else "FAILED")
+        print(f"{verdict}, after {time.perf_counter() - start:.0f} s")
+        passed &= verdict != "FAILED"
+    return passed
 
 
 def _errors(device: torch.device, dtype: torch.dtype) -> dict[str, float]:
     """How far this device's answers are from the reference's."""
-    A, B = _gaussian(8, 12, 3, dtype)
+    A, B = _problems(8, 8, 3, dtype)
     there = A.to(device), B.to(device)
     alpha = 1.1 * float(torch.linalg.eigvalsh(A).max())
     gpi = ts.solve_qpsm(*there, method="gpi", alpha=alpha, tol=0, max_iter=_STEPS).W.cpu()
@@ -67,57 +148,68 @@ def _agrees(device: torch.device) -> bool:
     return passed
 
 
-def _seconds(call: Callable[[], object], is_fused: bool) -> float:
+def _timed(task: _Task, data: tuple[Tensor, ...], is_fused: bool = True) -> tuple[float, Tensor]:
+    """The best time, and the answer on the CPU."""
     times: list[float] = []
     with nullcontext() if is_fused else ts.use_kernel(False):
         while len(times) < (2 if sum(times) > _ENOUGH else _RUNS):
             start = time.perf_counter()
-            call()
+            answer = task.run(*data)
             devices.wait()
             times.append(time.perf_counter() - start)
-    return min(times)
+    return min(times), answer.cpu()
 
 
-def _print_times(title: str, function: Callable[..., object], *inputs: Tensor) -> None:
-    on_cpu = None
-    for device in (device for device in devices.present() if inputs[0].dtype in _types(device)):
-        call = partial(function, *(X.to(device) for X in inputs))
-        seconds, without = (_seconds(call, is_fused) for is_fused in (True, False))
-        on_cpu = on_cpu or seconds
-        times = f"{seconds * 1e3:9.1f} ms{without * 1e3:10.1f} ms{on_cpu / seconds:12.2f}"
-        print(f"  {title:<26}{inputs[0].dtype!s:<15}{device!s:<8}{times}", flush=True)
+def _row(task: _Task, gpu: torch.device | None) -> list[str]:
+    cells = [task.title, "{}×({}×{})".format(*task.shape), _name(task.dtype)]
+    print(" ", *cells, flush=True)
+    data = task.data(*task.shape, task.dtype)
+    on_cpu, expected = _timed(task, data)
+    if gpu is None or task.dtype not in _types(gpu):
+        return [*cells, f"{on_cpu * 1e3:.1f}", *["-"] * 4]
+    there = tuple(X.to(gpu) for X in data)
+    (fused, first), (plain, second) = _timed(task, there), _timed(task, there, is_fused=False)
+    size = partial(torch.linalg.vector_norm, dim=(-2, -1))
+    is_same = size(torch.stack([first, second]) - expected) <= _SAME_ANSWER * size(expected)
+    verdict = "ok" if is_same.float().mean(1).min() >= _SAME_ITEMS else "FAILED"
+    times = (f"{seconds * 1e3:.1f}" for seconds in (on_cpu, fused, plain))
+    return [*cells, *times, f"{on_cpu / fused:.2f}", verdict]
+
+
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 def _run() -> bool:
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
-    print(*_backends.describe(), sep="\n")
-    for device in devices.present():
-        if device.type == "cuda":
-            print(f"{device}: {torch.cuda.get_device_name(device)}")
-
+    present = devices.present()[:2]
+    gpu = present[1] if len(present) > 1 else None
+    verdicts = [] if gpu is None else [_compile(gpu)]
     print("\nAgreement with the NumPy reference")
-    verdicts = [_agrees(device) for device in devices.present()]
+    verdicts += [_agrees(device) for device in present]
+    print("\nTiming")
+    rows = [_row(task, gpu) for task in _TASKS]
+    passed = all(verdicts) and not any("FAILED" in row for row in rows)
 
-    print(f"\n{'Times':<51}{'default':>12}{'kernel off':>13}{'CPU / this':>12}")
-    for dtype in _LIMITS:
-        for count, m, k in _SHAPES:
-            _print_times(f"solve {count}×({m}×{k})", ts.solve_qpsm, *_gaussian(count, m, k, dtype))
-    for count, m, k in _PROJECTIONS:
-        M = _gaussian(count, m, k, torch.float32)[1]
-        _print_times(f"project {count}×({m}×{k})", ts.project, M)
-    if not torch.cuda.is_available():
-        print("CUDA is not measured: no device is present.")
-    return all(verdicts)
+    cpu = f"{platform.processor() or platform.machine()}, {torch.get_num_threads()} threads"
+    print(f"\ntorch {torch.__version__}. CPU: {cpu}.", end=" ")
+    if gpu is None:
+        print("A GPU is not measured, as none is present.")
+    else:
+        print(f"GPU: {torch.cuda.get_device_name(gpu) if gpu.type == 'cuda' else gpu}.")
+    print(*_backends.describe(), "All checks passed" if passed else "A check FAILED", sep="; ")
+    header = ["Task", "Batch", "Type", "CPU, ms", "GPU, ms", "Kernel off, ms", "CPU / GPU", "Agree"]
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    print()
+    for row in (header, ["-" * width for width in widths], *rows):
+        print("|", " | ".join(map(str.ljust, row, widths)), "|")
+    return passed
 
 
 def main() -> int:
     argparse.ArgumentParser(prog="python -m torchstiefel", description=__doc__).parse_args()
-    # The checks are too small to repay compiling, but the kernel is what they are for.
-    worth, kernel.WORTH_COMPILING = kernel.WORTH_COMPILING, 0
-    try:
+    is_off = os.environ.get("TORCHSTIEFEL_KERNEL") == "0"
+    with patch.dict(os.environ, TORCHSTIEFEL_KERNEL="0" if is_off else "wait"):
         return 0 if _run() else 1
-    finally:
-        kernel.WORTH_COMPILING = worth
 
 
 if __name__ == "__main__":

@@ -91,6 +91,7 @@ FAMILIES = {
     "rows": Family(30, 16, FITS, ROWS),
     "compiled": _dear(8, 32, QPSM + FITS + ("project",), TALL[1:4] + SQUARE[:2], ways=("compile",)),
     "columns": _dear(8, 3, QPSM + FITS, COLUMNS, types=REAL),
+    "long sets": Family(8, 8, FITS, ROWS[5:6], _SIMILARITY, types=REAL),
     "many rows": _dear(4, 1, FITS, MANY_ROWS, types=REAL),
     "large": _dear(12, 2, QPSM, LARGE, forms=("dense", "dense", "shared"), types=REAL),
     "large graph": _dear(8, 2, QPSM, LARGE[2:4], _HELP, ("graph",), types=REAL, routes=_SUBSPACE),

@@ -48,12 +48,12 @@ ROUTES: dict[str, str | tuple[str, Callable]] = {
     "trust region": "_solvers.trust_region:TrustRegion.step",
     "Newton's method on the span": "_solvers.span_newton:SpanNewton.step",
     "Hessian solve in eigenbases": "_manifold.reduced_hessian:ReducedHessian.solve_in_eigenbases",
-    "exact factors": "_operators.factors:Factors.solve",
-    "subspace method": "_solvers.sequential_subspace:SequentialSubspace.step",
-    "convex relaxation": "_solvers.interior_point:relax",
+    "exact factors": "_operators.factors:FactorCache.solve",
+    "subspace method": "_solvers.subspace.iteration:SequentialSubspace.step",
+    "convex relaxation": "_solvers.relaxation:relax",
     "generalized power iteration": "_solvers.gpi:PowerIteration.step",
     "orthogonal iteration": "_solvers.orthogonal_iteration:OrthogonalIteration.step",
-    "free scale": "_solvers.free_scale:search_with_scale",
+    "free scale": "_solvers.free_scale.search:search_with_scale",
     "closed form": "_least_squares.closed_form:decompose",
     "closed form, refined": "_least_squares.closed_form:_refined",
     "second try by SVD": "_least_squares.singular:of_tall",
@@ -63,14 +63,17 @@ ROUTES: dict[str, str | tuple[str, Callable]] = {
     "Hessian solve by plain steps": "_manifold.reduced_hessian:ReducedHessian.solve_plainly",
     "Hessian solve by deflation": "_manifold.reduced_hessian:ReducedHessian.solve_by_inverse",
     "best turn": "_solvers.verification:_turned",
-    "second search": ("_solvers.search:search", lambda _, options, *__: options.tol == 1e-14),
+    "second search": (
+        "_solvers.search:search",
+        lambda _, options, *__, **___: options.tol == 1e-14,
+    ),
     "irregular polish": "_solvers.irregular:polished",
     "irregular adjoint": "_solvers.irregular:pseudo_inverse",
     "A written out": "_operators.matrix_free:MatrixFree.written_out",
     "certificate": "_manifold.certificate:bound",
     "Lanczos": "_linalg.lanczos:lowest_eigenvalue",
-    "polar factor by eigenvectors": "_linalg.polar:in_widest",
-    "polar factor by products": "_linalg.polar_products:_iterated",
+    "polar factor by eigenvectors": "_polar.decomposition:in_widest",
+    "polar factor by products": "_polar.by_products:_iterated",
     "traced operator": "_api.operators:_options",
 }
 
@@ -107,7 +110,9 @@ def warnings_of_backward() -> Iterator[list[list[bool]]]:
         return function(flags, batch)
 
     with ExitStack() as stack:
-        for place in filter(_exists, ("_solvers.minimum:name_item", "_api.constraint:name_item")):
+        for place in filter(
+            _exists, ("_solvers.minimum:name_item", "_api.orthogonal_to:name_item")
+        ):
             owner, name = _find(place)
             wrapper = functools.partial(spy, getattr(owner, name))
             stack.enter_context(mock.patch.object(owner, name, wrapper))

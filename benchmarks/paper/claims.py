@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.paper.experiments import DEFAULT, GPI, Counterexample, Curves, Timing
+from benchmarks.paper.experiments import DEFAULT, GPI, LR, Counterexample, Curves, Timing
 from benchmarks.paper.measurements import Measurements
 from benchmarks.paper.settings import TAU
 
@@ -63,6 +63,7 @@ def judge(measured: Measurements) -> list[Claim]:
         _fastest("GPI takes the least time, general E", measured.general),
         _fastest("GPI takes the least time, harder E (not in the paper)", measured.harder),
         _lead_grows(measured.square),
+        _against_relaxation(measured.square + measured.general),
         _same_objective("LSQE: the same objective (secular, not PMCT)", measured.lsqe_curves),
         _fastest("LSQE: GPI takes less time (secular, not PMCT)", measured.lsqe_times),
     ]
@@ -174,6 +175,17 @@ def _fastest(statement: str, rows: Sequence[Timing]) -> Claim:
         verdict(map(outcome, rows)),
         f"fastest rival's time over GPI's, by row: {', '.join(map(_lead_text, rows))}; "
         f"GPI stops up to {excess:.1g} above the best",
+    )
+
+
+def _against_relaxation(rows: Sequence[Timing]) -> Claim:
+    """Of our reconstruction. A capped run's count is only a lower bound, so it is left out."""
+    rows = [row for row in rows if LR in row.runs and row.runs[LR].finished]
+    ratios = [row.runs[LR].iterations / row.runs[GPI].iterations for row in rows]
+    return Claim(
+        "LR needs far more iterations than GPI (twice or more; our LR)",
+        verdict(ratio >= 2 for ratio in ratios),
+        f"its iterations over GPI's, by row: {', '.join(f'{ratio:.1f}' for ratio in ratios)}",
     )
 
 

@@ -14,12 +14,13 @@ from benchmarks.paper.baselines.algebra import Array
 from benchmarks.paper.baselines.deadline import expected_seconds
 from benchmarks.paper.baselines.secular import secular
 from benchmarks.paper.problems import Problem, Shape
-from benchmarks.paper.runs import GPI_STEPS, Run, run_baseline, run_default, run_gpi
+from benchmarks.paper.runs import GPI_STEPS, Run, run_baseline, run_default, run_gpi, run_relaxation
 from benchmarks.paper.settings import CURVE_TAU, DELTAS, TAU
 from benchmarks.timing import race
 from torchstiefel.reference import project
 
 GPI, DEFAULT, SECULAR = "GPI", "Default", "Secular"
+LR = "LR"
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,7 @@ def _contenders(
             name: partial(run_baseline, method, problem, tau, cap)
             for name, method in BASELINES.items()
         }
+        rivals[LR] = partial(run_relaxation, problem, tau, cap, history)
     return rivals | {
         GPI: partial(run_gpi, problem, tau, history=history),
         DEFAULT: partial(run_default, problem, history),

@@ -16,6 +16,7 @@ STYLES = {
     "LSR": {"color": "tab:purple", "marker": "^"},
     "SP": {"color": "tab:orange", "marker": "s"},
     "EB": {"color": "tab:red", "marker": "D"},
+    "LR": {"color": "tab:brown", "marker": "P"},
     SECULAR: {"color": "tab:orange", "marker": "s"},
     GPI: {"color": "tab:blue", "marker": "o"},
     DEFAULT: {"color": "black", "marker": "x", "linestyle": "--"},

@@ -11,7 +11,9 @@ import torchstiefel as ts
 from benchmarks.paper.baselines import Method
 from benchmarks.paper.baselines.algebra import Array
 from benchmarks.paper.baselines.deadline import Deadline
+from benchmarks.paper.baselines.lagrangian import lagrangian_relaxation
 from benchmarks.paper.problems import Problem
+from torchstiefel.reference import project
 
 GPI_STEPS = 50_000
 
@@ -36,6 +38,20 @@ def run_baseline(method: Method, problem: Problem, tau: float, cap: float = math
         if history[-2] - history[-1] <= tau:
             break
     return Run(W, history[-1], len(history) - 1, not deadline.reached, np.array(history))
+
+
+def run_relaxation(
+    problem: Problem, tau: float, cap: float = math.inf, history: bool = False
+) -> Run:
+    """LR, whose iterates are not feasible. Its objectives are those of their projections."""
+    deadline, W, steps = Deadline(cap, len(problem.A)), problem.start, 0
+    values = [problem.objective(W)]
+    for W in lagrangian_relaxation(problem.A, problem.B, problem.start, deadline, tau):
+        steps += 1
+        values += [problem.objective(project(W))] if history else []
+    W = project(W)
+    path = np.array(values) if history else None
+    return Run(W, problem.objective(W), steps, not deadline.reached, path)
 
 
 def run_gpi(problem: Problem, tau: float, **options: Any) -> Run:

@@ -17,7 +17,7 @@ from pathlib import Path
 import pytest
 
 import torchstiefel as ts
-from torchstiefel._backends.cuda import backend, compiler, driver, kernel
+from torchstiefel._backends.cuda import backend, background, compiler, driver, kernel
 from torchstiefel._solvers import host
 
 HERE = Path(__file__).parent
@@ -93,6 +93,8 @@ def forget():
     for function in (*caches, driver.device):
         function.cache_clear()
     kernel._warned.clear()
+    kernel._last_launched.clear()
+    background.forget()
 
 
 @contextmanager
@@ -111,11 +113,11 @@ def installed(mode="plain"):
 
     with pytest.MonkeyPatch.context() as patch, ts.use_kernel(True):
         patch.setenv("TORCHSTIEFEL_CACHE", str(folder(mode)))
-        patch.setattr(compiler, "compile_program", lambda p, _: compile_for_host(p, mode))
+        patch.setattr(compiler, "compile_apart", lambda p, _: compile_for_host(p, mode))
         patch.setattr(driver, "ordinal", lambda tensor: 0 if is_remote(tensor) else None)
         patch.setattr(driver, "current_stream", lambda ordinal: 0)
         patch.setattr(driver, "is_capturing", lambda: False)
-        patch.setattr(kernel, "WORTH_COMPILING", 0)
+        patch.setenv("TORCHSTIEFEL_KERNEL", "wait")
         patch.setattr(host, "is_remote", is_remote)
         patch.setattr(host, "on_host", on_host)
         yield patch

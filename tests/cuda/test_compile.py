@@ -7,10 +7,11 @@ from itertools import cycle
 import pytest
 import torch
 
+from tests.compiled import cached
 from torchstiefel._backends.cuda import backend, compiler, driver
 
 F32, F64 = torch.float32, torch.float64
-ARCHITECTURES = ["sm_75", "sm_80", "sm_90"]
+ARCHITECTURES = ["sm_75", "sm_80", "sm_120", "sm_90"]
 NVRTC = compiler.compile_program
 
 
@@ -26,11 +27,13 @@ def spills(patch, record_property):
     """Compiles a program, reports on it, and gives its kernels' bytes of stack and spills."""
 
     def measure(name, architecture, m, k, dtype=F64, rows=0):
-        image, log = NVRTC(backend.plan(name, m, k, dtype, rows).program, architecture)
+        program = backend.plan(name, m, k, dtype, rows).program
+        key = compiler.fingerprint(program, architecture)
+        image, log = cached(key, lambda: tuple(NVRTC(program, architecture)))
         assert driver.device(0).load(image) and "warning" not in log
         # A kernel's shared memory is what it asks the stand-in for.
         checked = backend._kernel(name, 0, torch.device("cpu"), dtype, m, k, rows)
-        assert checked.attempt(1, lambda run: True)
+        assert checked.attempt(1, True, lambda run: True)
         pattern = (
             r"(?s)entry function '(\w+)'.*?(\d+) bytes stack.*?(\d+) bytes spill st.*?(\d+) reg"
         )

@@ -2,6 +2,7 @@
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -10,10 +11,10 @@ import torchstiefel as ts
 from tests.cuda import stand_in
 from tests.cuda.test_kernels import changed_copy
 from tests.problems import close, gaussian
-from torchstiefel._backends.cuda import cache, compiler, driver, kernel
+from torchstiefel._backends.cuda import backend, cache, compiler, driver, nvrtc
 from torchstiefel._solvers import host
 
-NVRTC = compiler.compile_program
+NVRTC = compiler.compile_apart
 PROGRAMS = ("descend.cu", "newton.cu", "polar.cu")  # that `check` needs
 
 
@@ -32,25 +33,6 @@ def falls_back(patch, cause, count=1):
         check("torch")
     assert [warning.filename for warning in caught][:1] == [__file__] and len(caught) == count
     check("torch")  # and now quietly, as warnings are errors
-
-
-@pytest.fixture
-def compiled(patch, tmp_path):
-    """An empty cache, and a list of the programs that are compiled."""
-    programs, warm = [], cache._folder()
-
-    def compile_program(program, architecture):
-        programs.append(program)
-        entry = warm / compiler.fingerprint(program, architecture)
-        if entry.exists():
-            return compiler.Compiled(entry.read_bytes()[cache._CHECKSUM_BYTES :], "")
-        return stand_in.compile_for_host(program, "plain")
-
-    check("fused")
-    stand_in.forget()
-    patch.setenv("TORCHSTIEFEL_CACHE", str(tmp_path / "cache"))
-    patch.setattr(compiler, "compile_program", compile_program)
-    return programs
 
 
 @pytest.mark.parametrize("module", ["driver", "nvrtc"])
@@ -72,7 +54,7 @@ def test_a_failed_compile(patch, tmp_path):
     for name in PROGRAMS:
         (sources / name).write_text('#include "prelude.h"\n')
     patch.setattr(compiler, "SOURCES", sources)
-    patch.setattr(compiler, "compile_program", NVRTC)
+    patch.setattr(compiler, "compile_apart", NVRTC)
     falls_back(patch, "(?s)NVRTC_ERROR_COMPILATION.*spoilt", count=len(PROGRAMS))
 
 
@@ -81,7 +63,7 @@ def test_a_program_that_failed_is_not_compiled_for_the_next_shape(compiled, patc
         compiled.append(program)
         raise driver.CudaError("refused")
 
-    patch.setattr(compiler, "compile_program", refuse)
+    patch.setattr(compiler, "compile_apart", refuse)
     with pytest.warns(RuntimeWarning, match="refused"):
         for shape in ((3, 3), (3, 2), (4, 2)):
             ts.project(torch.randn(shape))
@@ -90,7 +72,7 @@ def test_a_program_that_failed_is_not_compiled_for_the_next_shape(compiled, patc
 
 def test_a_driver_that_is_older_than_the_compiler(compiled, patch):
     patch.setattr(driver.device(0), "cuda_version", 11)
-    falls_back(patch, "driver only for CUDA 11.*cuda-bindings<12")
+    falls_back(patch, "driver only for CUDA 11.*torch for CUDA 11")
     assert not compiled
 
 
@@ -163,18 +145,75 @@ def test_racing_writers_never_show_half_an_entry(compiled):
     assert [path.name for path in cache._folder().iterdir()] == ["entry"]
 
 
-def test_only_work_that_repays_it_waits_for_the_compiler(compiled, patch):
-    patch.setattr(kernel, "WORTH_COMPILING", 2**26)
-    A, B = gaussian(3000, 5, 2)
-    assert ts.solve_qpsm(A[:9], B[:9]).converged.all()
-    calls = next(count for count in range(1, 999) if ts.project(B[:9]).any() and compiled)
-    assert 50 < calls <= 101 and len(compiled) == 1
-    ts.solve_qpsm(A, B, tol=1e-1, restarts=0)
-    assert len(compiled) == 2
+def test_a_want_of_memory_at_load_passes(compiled, patch):
+    def full(device, image):
+        raise driver.CudaError("cuModuleLoadData gave CUDA_ERROR_OUT_OF_MEMORY", 2)
+
+    with pytest.MonkeyPatch.context() as meanwhile:
+        meanwhile.setattr(driver.Device, "load", full)
+        falls_back(meanwhile, "OUT_OF_MEMORY")
+    check("fused")
+    assert len(compiled) == len(list(cache._folder().iterdir())) == len(PROGRAMS)
+
+
+def torch_error(code):
+    error = torch.AcceleratorError("CUDA error: an illegal memory access\nand some advice")
+    error.error_code = code
+    return error
+
+
+@pytest.mark.parametrize("error", [torch_error(700), driver.CudaError("illegal address", 700)])
+def test_a_program_that_lost_the_gpu_is_not_loaded_again(compiled, patch, error):
+    M = torch.randn(5, 3, 3)
+    expected = ts.project(M)
+    with pytest.MonkeyPatch.context() as meanwhile:
+        meanwhile.setattr(driver.Device, "launch", Mock(side_effect=error))
+        with pytest.raises(RuntimeError, match=r"polar\.cu.*illegal.*TORCHSTIEFEL_KERNEL=0"):
+            ts.project(M)
     stand_in.forget()
     before = stand_in.record().launches
-    ts.solve_qpsm(A[:9], B[:9])  # a small job does use what is on disk
-    assert stand_in.record().launches > before and len(compiled) == 2
+    with pytest.warns(RuntimeWarning, match=r"earlier process lost.*delete .*\.fault"):
+        close(ts.project(M), expected, 1e-5)
+    assert stand_in.record().launches == before
+    next(cache._folder().glob("*.fault")).unlink()
+    stand_in.forget()
+    assert torch.equal(ts.project(M), expected) and stand_in.record().launches > before
+
+
+def test_the_failed_assertion_of_other_code_bans_nothing(compiled, patch):
+    ts.project(torch.randn(5, 3, 3))
+    patch.setattr(driver.Device, "launch", Mock(side_effect=torch_error(710)))
+    with pytest.raises(torch.AcceleratorError):
+        ts.project(torch.randn(5, 3, 3))
+    assert not list(cache._folder().glob("*.fault"))
+
+
+@pytest.mark.parametrize(
+    ("capability", "target"),
+    [(75, "sm_75"), (87, "sm_87"), (89, "sm_86"), (103, "sm_100"), (121, "compute_100")],
+)
+def test_a_device_that_nvrtc_does_not_know(patch, capability, target):
+    known = Mock(return_value=(0, [75, 80, 86, 87, 100, 101]))
+    patch.setattr(driver.bindings("nvrtc"), "nvrtcGetSupportedArchs", known)
+    assert compiler.target(capability) == target
+    patch.setattr(driver.device(0), "capability", 70)
+    falls_back(patch, "too new for a device of compute capability 7.0")
+
+
+def test_ptx_is_what_a_later_generation_gets():
+    program = backend.plan("polar", 3, 3, torch.float32).program
+    image = NVRTC(program, "compute_80").image
+    assert b".target sm_80" in image and image.endswith(b"\0")
+
+
+def test_the_nvrtc_of_torch_is_preferred(tmp_path, monkeypatch):
+    for folder, major in (("cu13", 13), ("cuda_nvrtc", 12)):
+        (tmp_path / "nvidia" / folder / "lib").mkdir(parents=True)
+        (tmp_path / "nvidia" / folder / "lib" / f"libnvrtc.so.{major}").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("ctypes.CDLL", load := Mock())
+    nvrtc.prefer.__wrapped__("12")
+    load.assert_called_once_with(str(tmp_path / "nvidia/cuda_nvrtc/lib/libnvrtc.so.12"))
 
 
 def test_nothing_is_compiled_or_checked_while_a_graph_is_recorded(compiled, patch):
@@ -184,7 +223,7 @@ def test_nothing_is_compiled_or_checked_while_a_graph_is_recorded(compiled, patc
 
 
 def test_warming_up_for_a_graph_compiles_the_projection(compiled, patch):
-    patch.setattr(kernel, "WORTH_COMPILING", 2**26)
+    patch.delenv("TORCHSTIEFEL_KERNEL")
     patch.setattr(driver, "current_stream", lambda ordinal: 4096)
     ts.project(torch.randn(5, 2))
     patch.setattr(driver, "is_capturing", lambda: True)

@@ -13,7 +13,7 @@ import torch
 import torchstiefel as ts
 from tests.cuda import exercise, stand_in
 from tests.problems import F64, close, gaussian, indefinite
-from torchstiefel._backends.cuda import backend, compiler, kernel
+from torchstiefel._backends.cuda import backend, cache, compiler, kernel
 
 SOURCES = compiler.SOURCES
 BARRIERS = [
@@ -21,6 +21,12 @@ BARRIERS = [
     for path in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cu")])
     for found in re.finditer(r"__syncwarp\(\);", path.read_text())
 ]
+
+
+@pytest.fixture(autouse=True)
+def no_bans(monkeypatch):
+    """Or the programs that fault on purpose would not run a second time."""
+    monkeypatch.setattr(cache, "ban", lambda *_: None)
 
 
 def changed_copy(folder, name, change):
@@ -84,7 +90,7 @@ def test_single_precision_is_polished_in_double(patch):
 def test_no_input_keeps_a_kernel_running(patch):
     A, B = indefinite(4, 5, 2)
     ts.solve_qpsm(A, B)
-    patch.setattr("torchstiefel._api.accept.non_finite", lambda *_: None)
+    patch.setattr("torchstiefel._api.qpsm_input.non_finite", lambda *_: None)
     patch.setattr("torchstiefel._solvers.auto.Auto._second_order", lambda _, task, found: found)
     B[0, 0, 0], B[1, 0, 0] = torch.nan, torch.inf
     result = ts.solve_qpsm(A, B, max_iter=10**15)
@@ -114,7 +120,7 @@ def test_every_barrier_is_needed(tmp_path, monkeypatch, name, place):
         return text[:place] + text[place:].replace("__syncwarp();", "", 1)
 
     monkeypatch.setattr(compiler, "SOURCES", changed_copy(tmp_path, name, remove))
-    with pytest.raises(RuntimeWarning, match="LAUNCH_FAILED"):
+    with pytest.raises(RuntimeError, match="LAUNCH_FAILED"):
         under_the_race_check()
     assert b"race" in stand_in.record().fault
 
@@ -124,7 +130,7 @@ def test_lanes_that_part_are_noticed(tmp_path, patch):
         return text.replace("return __any_sync(ALL_LANES, mask);", "return mask;")
 
     patch.setattr(compiler, "SOURCES", changed_copy(tmp_path, "warp.h", branch_alone))
-    with pytest.raises(RuntimeWarning, match="LAUNCH_FAILED"):
+    with pytest.raises(RuntimeError, match="LAUNCH_FAILED"):
         ts.project(torch.randn(5, 9, 9))
     assert b"parted" in stand_in.record().fault
 

@@ -11,8 +11,8 @@ import torchstiefel as ts
 from tests.cuda import stand_in
 from tests.problems import F64, close, gaussian, normal
 from tests.test_devices import WAITS
-from torchstiefel._backends import polar
 from torchstiefel._backends.cuda import driver
+from torchstiefel._polar import choice
 from torchstiefel._solvers import auto, host
 
 FREE = {
@@ -57,8 +57,8 @@ def test_the_headline_batch(patch, dtype):
     with Costs() as costs:
         result = ts.solve_qpsm(A, B)
     assert result.converged.all() and result.path == "fused"
-    # The search, and Newton's method for the unproven items and for the undecided ones.
-    assert costs.kernels == 3 and costs.launches <= 60 and 0 < costs.waits <= 6
+    # The search, and Newton's method for the items that it leaves in doubt.
+    assert costs.kernels == 2 and costs.launches <= 12 and costs.waits <= 2
 
 
 @pytest.mark.parametrize(("shape", "rotation"), [((3, 3), True), ((64, 16), False)])
@@ -67,9 +67,9 @@ def test_a_projection_and_its_derivative_take_one_launch_each(patch, shape, rota
     M[1], M[2, 0, 0] = 0, torch.nan
     ts.project(M)
     with Costs() as forward:
-        factors = polar.factorise(M, rotation)
+        factors = choice.factorise(M, rotation)
     with Costs() as backward:
-        polar.first_derivative(factors, M)
+        choice.first_derivative(factors, M)
     leaf = M.requires_grad_()
     with Costs() as around:
         torch.autograd.grad(ts.project(leaf, rotation=rotation), leaf, factors[0])

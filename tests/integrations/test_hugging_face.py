@@ -1,6 +1,7 @@
 """Constrained layers in tiny transformers models, and under PEFT's adapters."""
 
 import copy
+import warnings
 
 import peft
 import pytest
@@ -37,7 +38,9 @@ class Encoder(PreTrainedModel):
 class OrthogonalLlama(LlamaForCausalLM):
     def __init__(self, config):
         super().__init__(config)
-        orthogonal(self.model.embed_tokens)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*is tied to")  # the next line ties them anew
+            orthogonal(self.model.embed_tokens)
         self.tie_weights()
 
 

@@ -5,6 +5,7 @@ import gc
 import json
 import os
 import sys
+import tempfile
 import traceback
 import warnings
 from datetime import timedelta
@@ -13,15 +14,22 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_model_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    get_model_state_dict,
+    get_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FSDPModule, fully_shard
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
+from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 import torchstiefel as ts
 from tests.test_project import deviation
+from torchstiefel import _torch_internals as internals
+from torchstiefel._inputs.sharded import whole
 from torchstiefel.nn import OrthogonalLinear, freeze, orthogonal
 
 RANKS = 2
@@ -51,6 +59,23 @@ def train_alike(model, reference):
         found.grad = expected.grad = None
     with torch.no_grad():
         assert_close(model(x), reference(x))
+
+
+def fsdp_keeps_its_records_where_we_look(mesh):
+    layer = fully_shard(nn.Linear(2, 4, bias=False), mesh=mesh)
+    ((group, record),) = [pair for pair in internals.fsdp_records() if pair[1].module is layer]
+    assert (record.param_name, record.shared_modules, record.shared_param_names) == (
+        "weight",
+        [],
+        [],
+    )
+    assert internals.is_managed_by_fsdp(layer) and internals.local_part(layer.weight).shape == (
+        2,
+        2,
+    )
+    layer.unshard()
+    group.reshard()
+    assert isinstance(layer.weight, DTensor)
 
 
 def project_with_any_placements(mesh):
@@ -157,6 +182,45 @@ def tensor_parallelism_under_fsdp(mesh):
     train_alike(freeze(model), freeze(reference))
 
 
+def optimiser_hooks_on_a_tied_gpt2(mesh):
+    """Each rank has its own text. DDP and FSDP2, which is also resumed, follow one process."""
+    from tests.integrations.test_trainer import gpt2, weights_of  # slow, so only in the ranks
+
+    texts = torch.randint(20, (2 * mesh.size(), 8))
+    own = texts.chunk(mesh.size())[mesh.get_rank()]
+
+    def prepared(is_sharded):
+        model = gpt2()
+        for part in (model.transformer.h[0], model) if is_sharded else ():
+            fully_shard(part, mesh=mesh)
+        optimiser = torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9)
+        ts.optim.keep_orthonormal(optimiser, weights_of(model))
+        return model, optimiser
+
+    def train(model, optimiser, ids, steps, wrapper=None):
+        for _ in range(steps):
+            optimiser.zero_grad()
+            (wrapper or model)(ids, labels=ids).loss.backward()
+            optimiser.step()
+            assert max(deviation(whole(W.detach())) for W in weights_of(model)) < 1e-5
+        return {name: whole(X) for name, X in model.state_dict().items()}
+
+    expected, (model, optimiser) = train(*prepared(False), texts, 4), prepared(False)
+    assert_close(train(model, optimiser, own, 4, DistributedDataParallel(model)), expected)
+    first, second = prepared(True), prepared(True)
+    train(*first, own, 2)
+    weights, state = copy.deepcopy(get_state_dict(*first))
+    set_state_dict(*second, model_state_dict=weights, optim_state_dict=state)
+    found = train(*second, own, 2)
+    assert_close(found, train(*first, own, 2), atol=0, rtol=0)
+    assert_close(found, expected)
+    with tempfile.TemporaryDirectory() as folder:
+        model.load_state_dict(found)
+        model.save_pretrained(folder, is_main_process=True)
+        if mesh.get_rank() == 0:
+            assert_close(type(model).from_pretrained(folder).state_dict(), found, atol=0, rtol=0)
+
+
 def bytes_in_tensors():
     gc.collect()
     tensors = (X for X in gc.get_objects() if type(X) in (torch.Tensor, nn.Parameter))
@@ -188,6 +252,7 @@ def memory_between_steps(mesh):
 
 
 CHECKS = [
+    fsdp_keeps_its_records_where_we_look,
     project_with_any_placements,
     initialise_from_meta_and_write,
     constrain_train_and_freeze_after_sharding,
@@ -196,6 +261,7 @@ CHECKS = [
     tensor_parallelism,
     tensor_parallelism_under_fsdp,
     memory_between_steps,
+    optimiser_hooks_on_a_tied_gpt2,
 ]
 
 

@@ -1,4 +1,8 @@
-"""The dominant eigenspace, by orthogonal iteration."""
+"""The dominant invariant subspace of a Hermitian matrix, by orthogonal iteration.
+
+See Golub and Van Loan, Matrix Computations, chapter 8. The iteration is in
+_solvers/orthogonal_iteration.py, and its derivatives are in _autodiff/invariant_subspace.py.
+"""
 
 import numbers
 from functools import partial
@@ -7,27 +11,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstiefel._api.accept import accept
 from torchstiefel._api.dispatch import as_batch, outside_graph
 from torchstiefel._api.options import check_number, checked_options
+from torchstiefel._api.qpsm_input import accept
 from torchstiefel._api.report import report
 from torchstiefel._api.result import Result, differentiable, with_differentiable
 from torchstiefel._autodiff import invariant_subspace
 from torchstiefel._autodiff.attach import attach
-from torchstiefel._backends.polar import polar
 from torchstiefel._inputs.arrays import as_tensor, device_of, is_dense
 from torchstiefel._inputs.shapes import check_matrix
-from torchstiefel._inputs.tracking import is_tracked, under_torch_func
+from torchstiefel._inputs.tracking import is_tracked
 from torchstiefel._inputs.warn import warn
 from torchstiefel._linalg.precision import epsilon, full_precision
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import Solution
+from torchstiefel._polar.choice import polar
 from torchstiefel._solvers.loop import iterate
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.orthogonal_iteration import OrthogonalIteration
 from torchstiefel._solvers.solve import solve
 from torchstiefel._solvers.starts import random_start
+from torchstiefel._torch_internals import under_torch_func
 
 
 def orthogonal_iteration(
@@ -109,7 +114,7 @@ def _iterated(k: int, form: str, options: Options, A: Any, init: Any) -> Result:
 
 
 def _zeros(A: Any, k: int, init: Any) -> Tensor:
-    """The B = 0 that gives the problem its shape."""
+    """Return B = 0 with k columns, which gives the problem its shape."""
     if hasattr(A, "shape"):
         check_matrix(A, "A", "(*, m, m)")
         zeros = torch.zeros(A.shape[-1], 1, dtype=torch.bool, device=device_of(A, init))

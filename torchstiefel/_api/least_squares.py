@@ -1,4 +1,8 @@
-"""Least squares with orthonormal coefficients."""
+"""The public calls for least squares with orthonormal coefficients.
+
+Each minimises a form of ‖XW − Y‖², which _least_squares/ reduces to the quadratic problem with
+A = XᴴX and B = XᴴY.
+"""
 
 from dataclasses import replace
 from typing import Any

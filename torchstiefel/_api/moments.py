@@ -1,4 +1,4 @@
-"""Least squares on data that arrives in chunks."""
+"""Least squares on data that arrive in chunks, from the statistics in _least_squares/sums.py."""
 
 from __future__ import annotations
 
@@ -8,22 +8,24 @@ from typing import Any
 import torch
 
 from torchstiefel._api.dispatch import at_once, outside_graph
-from torchstiefel._api.fitting import reported
 from torchstiefel._api.options import checked_options
-from torchstiefel._api.result import Result
+from torchstiefel._api.result import Result, narrowed, with_total
+from torchstiefel._api.run_least_squares import reported
 from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import Labels, check_columns
 from torchstiefel._inputs.shapes import name_item
-from torchstiefel._inputs.tracking import check_unmapped, is_tracked, under_torch_func
+from torchstiefel._inputs.tracking import check_unmapped, is_tracked
 from torchstiefel._inputs.warn import warn
-from torchstiefel._least_squares.family import Family
 from torchstiefel._least_squares.fit import fit_sums
+from torchstiefel._least_squares.model import FitModel
 from torchstiefel._least_squares.products import sums_of
 from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Side, Sums
 from torchstiefel._linalg.precision import full_precision
 from torchstiefel._solvers.options import Options
+from torchstiefel._torch_internals import under_torch_func
 
+# The version of the pickled state, so that an older release can refuse a newer format.
 _FORMAT = 1
 
 
@@ -104,15 +106,16 @@ class Moments:
         self._sums, self._dtype = sums, dtype
 
     def _solve(self, centred: bool, rotation: Any, scale: Any, given: dict[str, Any]) -> Result:
-        family = Family(centred, check_flag("rotation", rotation), check_flag("scale", scale))
+        model = FitModel(centred, check_flag("rotation", rotation), check_flag("scale", scale))
         options = checked_options(**given)
-        return at_once(self._fit, options, family, options)
+        return at_once(self._fit, options, model, options)
 
-    def _fit(self, family: Family, options: Options) -> Result:
+    def _fit(self, model: FitModel, options: Options) -> Result:
         if self._sums is None or self._dtype is None:
             raise ValueError("there is nothing to fit: call update with some rows first")
         with full_precision(self._sums.xy.device), options.progress:
-            return reported(fit_sums(self._sums, self._dtype, family, options), options)
+            result = reported(fit_sums(self._sums, self._dtype, model, options), options)
+        return narrowed(with_total(result, self._sums.total[..., 0], 1))
 
     def __getstate__(self) -> dict[str, Any]:
         sums: Any = self._sums
@@ -133,7 +136,7 @@ class Moments:
 def merged_columns(
     earlier: tuple[Labels, Labels], later: tuple[Labels, Labels]
 ) -> tuple[Labels, Labels]:
-    """The first labels that X and Y were seen with. Later ones in another order give a warning."""
+    """Return the first column labels seen for X and Y. Warn if later ones are in another order."""
     for name, first, second in zip("XY", earlier, later, strict=True):
         check_columns(name, first, second)
     return earlier[0] or later[0], earlier[1] or later[1]

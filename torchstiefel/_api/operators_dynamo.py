@@ -1,7 +1,8 @@
 """Importing this tells Dynamo to record `with_derivatives` as one call, and not to trace `run`.
 
-Dynamo rejects a Function with a `jvp` rule, but the stages after it do not. The notices have a
-module of their own because giving them imports Dynamo, which only those who compile should pay for.
+Dynamo rejects an autograd Function with a `jvp` rule, but the compiler's later stages accept it.
+These declarations have their own module because making them imports Dynamo, a cost that only users
+of torch.compile should pay.
 """
 
 from collections.abc import Callable

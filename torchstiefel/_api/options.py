@@ -9,27 +9,33 @@ import torch
 
 from torchstiefel._backends.progress import Progress
 from torchstiefel._inputs.flags import check_flag
-from torchstiefel._solvers.options import Options
+from torchstiefel._solvers.options import THOROUGH, Options
 from torchstiefel._solvers.search import METHODS
 
-_NAMES = [field.name for field in fields(Options)]
+_NAMES = dict.fromkeys(field.name for field in fields(Options))
+_NUMBERS: dict[str, type] = {"tol": numbers.Real, "tau": numbers.Real}
+_NUMBERS |= {"max_iter": numbers.Integral, "restarts": numbers.Integral}
 _FLAGS = ("history", "progress", "check_errors", "certify")
 
 
 def checked_options(**given: Any) -> Options:
-    for name, value in list(given.items()):
-        if name not in _NAMES:
-            raise TypeError(f"unknown option {name!r}; the options are {', '.join(_NAMES)}")
-        if name in _FLAGS and not isinstance(value, bool):
-            given[name] = check_flag(name, value, lenient=True)
-    options = Options(**{**given, "progress": Progress(given.get("progress", False))})
-    if options.method not in list(METHODS):
+    """Check the names, types and ranges of the caller's keyword arguments, and return `Options`."""
+    if not given.keys() <= _NAMES.keys():
+        unknown = next(name for name in given if name not in _NAMES)
+        raise TypeError(f"unknown option {unknown!r}; the options are {', '.join(_NAMES)}")
+    for name in _FLAGS:
+        value = given.get(name, False)
+        is_thorough = name == "certify" and isinstance(value, str) and value == THOROUGH
+        if not (isinstance(value, bool) or is_thorough):
+            given[name] = check_flag(name, given[name], lenient=True)
+    given["progress"] = Progress(given.get("progress", False))
+    options = Options(**given)
+    if not (isinstance(options.method, str) and options.method in METHODS):
         choices = " or ".join(repr(name) for name in METHODS)
         raise ValueError(f"method must be {choices}, not {options.method!r}")
-    for name in ("tol", "tau"):
-        check_number(name, getattr(options, name), numbers.Real)
-    for name in ("max_iter", "restarts"):
-        check_number(name, getattr(options, name), numbers.Integral)
+    for name, kind in _NUMBERS.items():
+        if given.get(name) is not None:
+            check_number(name, given[name], kind)
     if options.tau is not None and options.method != "gpi":
         raise ValueError("tau is the paper's stopping rule; pass method='gpi' with it")
     if options.generator is not None and not isinstance(options.generator, torch.Generator):

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstiefel._autodiff.polar_rules import differentiable_polar
 from torchstiefel._inputs.arrays import as_tensors, is_dense
 from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.sharded import on_whole_items
-from torchstiefel._linalg import polar_unrolled
 from torchstiefel._linalg.precision import working_dtype
+from torchstiefel._polar import for_onnx
+from torchstiefel._polar.rules import differentiable_polar
 
 
 def project(M: Any, *, rotation: bool = False) -> Tensor:
@@ -59,18 +59,22 @@ def project(M: Any, *, rotation: bool = False) -> Tensor:
 
 
 def project_tensor(M: Tensor, rotation: bool = False, least_scale: float = 0.0) -> Tensor:
-    """`project` of a checked local tensor. See `differentiable_polar` for `least_scale`."""
+    """Do the work of `project` on a tensor that has been checked and is not a DTensor.
+
+    An item whose entries are all below `least_scale` gets the derivative it would have at that
+    size.
+    """
     if torch.compiler.is_dynamo_compiling():
         # Dynamo really runs an import that it meets while tracing.
-        import torchstiefel._autodiff.polar_dynamo  # noqa: F401
+        import torchstiefel._polar.rules_dynamo  # noqa: F401
 
     *batch, m, k = M.shape
     dtype, working = M.dtype, working_dtype(M.dtype)
-    X = M if dtype == working else M.to(working)  # even an idle conversion shows in a small call
+    X = M if dtype == working else M.to(working)  # even a no-op `.to` slows a small call
     tall = X if m >= k else X.transpose(-2, -1)
     if _is_exporting_to_onnx():
         items = tall.reshape(math.prod(batch), *tall.shape[-2:])
-        Q = polar_unrolled.polar(items, rotation).reshape(tall.shape)
+        Q = for_onnx.polar(items, rotation).reshape(tall.shape)
     else:
         Q = differentiable_polar(tall, rotation, least_scale)
     Q = Q if m >= k else Q.transpose(-2, -1).contiguous()

@@ -1,21 +1,31 @@
-"""The certificate of a problem, in the caller's units and shapes."""
+"""Run the tests for global optimality, and build a `Certificate` in the caller's units and shapes.
+
+The first test, in _manifold/certificate.py, bounds f(W) − f* by means of one eigenvalue. Items that
+pass it only within their own error are refined by Newton's method and tested again. Items that are
+still unproven go to the stronger tests in _proofs/, where those apply. docs/proofs.md derives all
+three tests.
+"""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchstiefel import _backends
 from torchstiefel._api.result import Certificate
-from torchstiefel._backends.polar import polar
-from torchstiefel._linalg.algebra import indices, inner, norm
+from torchstiefel._linalg.algebra import indices, inner, largest_entry, norm
 from torchstiefel._linalg.precision import ROUNDING, epsilon, is_double, real_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._manifold.certificate import Bound, bound
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED
+from torchstiefel._polar.choice import polar
+from torchstiefel._proofs import stronger
 from torchstiefel._solvers.closed_form import nearest
 from torchstiefel._solvers.minimum import Minimum
 from torchstiefel._solvers.newton import for_verifying
+from torchstiefel._solvers.options import THOROUGH, Options
 
 # The relative gap that counts as a proof. It is loose enough for a W at the default `tol` to pass.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 1e-4
@@ -25,12 +35,14 @@ def prove(
     problem: Problem,
     W: Tensor,
     precision: torch.dtype,
+    options: Options,
     source: Tensor | None = None,
     doubtful: Tensor | None = None,
 ) -> Certificate:
-    """Certify W, which is feasible to rounding. It was rounded from `source`, if that is given.
+    """Certify W, (count, m, k), which is feasible to rounding.
 
-    Nothing is proven of the `doubtful` items, whose problem is itself spoilt by rounding.
+    `source`, if given, is the more precise point from which W was rounded. Items flagged as
+    `doubtful` are never declared global, because rounding has spoilt their problem itself.
     """
     count = len(W)
     gap = problem.B.real.new_zeros(count)
@@ -41,15 +53,25 @@ def prove(
         spare = pseudo_random(W.shape[1], 1, problem.B).expand(count, -1, -1)
         reduced, into, back = problem.reduced(source, spare)
         given, source = into(W), into(source)
+        if problem.complement is not None:
+            whole = ScaledProblem.of(problem.A, problem.B, problem.A.widest(problem.B))
+            reduced, noise = _with_margin(reduced, whole, source)
         gap, doubt, estimated = _bound(reduced, given, source, tolerance)
         is_global, undecided = doubt == VERIFIED, indices(problem.masked(doubt == UNDECIDED, False))
         if len(undecided):
             minimum = Minimum(reduced.take(undecided), source[undecided])
             is_global[undecided] = minimum.polish(for_verifying(reduced, tests=True))
+        if stronger.applies_to(reduced):
+            left = indices(problem.masked(~is_global, False))
+            if len(left):
+                part = reduced.take(left)
+                is_global[left], lower = _stronger(
+                    part, given[left], source[left], tolerance, options
+                )
+                gap[left] = torch.minimum(gap[left], lower)
         if problem.complement is not None:
-            wide = problem.A.widest(problem.B)
-            whole = ScaledProblem.of(problem.A, problem.B, wide)
-            gap = gap + _rise(whole, back(given).to(wide), W.to(wide)).clamp(min=0).view(count)
+            rise = _rise(whole, back(given).to(whole.B.dtype), W.to(whole.B.dtype))
+            gap = gap + (rise.clamp(min=0) + 4 * W.shape[-1] * noise).view(count)
         gap = gap * problem.unit
         is_global = is_global if doubtful is None else is_global & ~doubtful
     real = real_dtype(problem.dtype)
@@ -57,8 +79,27 @@ def prove(
     return Certificate(*map(problem.shaped, (problem.masked(is_global, False), gap, estimated)))
 
 
+def _with_margin(reduced: Problem, whole: ScaledProblem, W: Tensor) -> tuple[Problem, Tensor]:
+    """Allow for the rounding error δ that restricting A to the complement of C has introduced.
+
+    Returns the problem to test, and δ. A large part of A outside the complement, or a large
+    multiple of I, can make δ significant beside the restricted problem. B is then replaced by
+    B − δW. W stays stationary, and a proof shows that f rises by at least δ‖V − W‖² at any feasible
+    V, which outweighs the error.
+    """
+    within = ScaledProblem.of(reduced.A, reduced.B, whole.B.dtype)
+    size = largest_entry(whole.column_norms) * whole.scale + whole.shift.abs()
+    noise = ROUNDING * epsilon(whole.B.dtype) * size
+    left = (largest_entry(within.column_norms) + within.b_norm) * within.scale
+    margin = torch.where(noise > stronger.TIE * left, noise, 0.0)
+    return replace(reduced, B=reduced.B - margin * W), noise
+
+
 def _bound(problem: Problem, W: Tensor, source: Tensor, tolerance: float) -> Bound:
-    """For a problem without a basis or a constraint, in its own units, and flat."""
+    """Apply the first test to a problem that has no basis and no `orthogonal_to`.
+
+    The results have shape (count,), and the gap is in the problem's own units.
+    """
     if problem.has_only_closed_form:
         return _beside_closed_form(problem, W, tolerance)
     A, B, backend = problem.A, problem.B, _backends.for_descent(problem)
@@ -75,8 +116,21 @@ def _bound(problem: Problem, W: Tensor, source: Tensor, tolerance: float) -> Bou
     return Bound(gap.view(-1), doubt.view(-1), estimated.view(-1))
 
 
+def _stronger(
+    problem: Problem, W: Tensor, source: Tensor, tolerance: float, options: Options
+) -> tuple[Tensor, Tensor]:
+    """Apply the second and third tests, and return `is_global` and the gap, each (count,)."""
+    scaled = ScaledProblem.of(problem.A, problem.B, problem.A.widest(problem.B))
+    exact = polar(source.to(scaled.B.dtype))
+    is_global, gap = stronger.attempt(
+        problem, scaled, exact, tolerance, options.certify == THOROUGH, options.progress
+    )
+    gap = gap * scaled.scale + _rise(scaled, exact, W.to(exact.dtype)).clamp(min=0)
+    return is_global, gap.view(-1)
+
+
 def _beside_closed_form(problem: Problem, W: Tensor, tolerance: float) -> Bound:
-    """The minimum is known, so the gap is the rise from it, and what rounding may hide."""
+    """Bound the gap by f(W) − f* at the known closed-form minimum, plus a rounding allowance."""
     scaled = ScaledProblem.of(problem.A, problem.B, problem.A.widest(problem.B))
     exact = nearest(scaled.B, problem.rotation)
     W, size = W.to(exact.dtype), len(exact[0]) ** 0.5 * norm(scaled.B)
@@ -88,7 +142,7 @@ def _beside_closed_form(problem: Problem, W: Tensor, tolerance: float) -> Bound:
 
 
 def _rise(problem: ScaledProblem, W: Tensor, V: Tensor) -> Tensor:
-    """f(V) − f(W) before scaling, in a form that does not cancel. Neither need be feasible."""
-    move, total = V - W, V + W
-    rise = inner(move, problem.times(total) - 2 * problem.B) * problem.scale
-    return rise + problem.shift * inner(move, total)
+    """Return f(V) − f(W) in unscaled units, without cancellation. Neither need be feasible."""
+    shift = problem.shift * inner(V - W, V + W)
+    rounding = epsilon(W.dtype) * W.shape[-1] * ROUNDING * problem.shift.abs()  # of tr(WᴴW) = k
+    return problem.rise(W, V) * problem.scale + shift + rounding

@@ -1,23 +1,25 @@
 """The quadratic problem on the Stiefel manifold, and its certificate."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstiefel._api.accept import accept
 from torchstiefel._api.dispatch import as_batch, at_once, dispatch, outside_graph
 from torchstiefel._api.operators import QPSM
 from torchstiefel._api.options import checked_options
 from torchstiefel._api.proof import prove
+from torchstiefel._api.qpsm_input import accept
 from torchstiefel._api.result import Certificate, Result
-from torchstiefel._api.solving import solve_problem
+from torchstiefel._api.run_qpsm import solve_problem
 from torchstiefel._inputs.arrays import as_tensor, device_of
 from torchstiefel._inputs.flags import check_flag
 from torchstiefel._inputs.labels import check_rows
 from torchstiefel._inputs.shapes import common_batch, name_item
 from torchstiefel._linalg.algebra import identity, largest_entry
 from torchstiefel._linalg.precision import epsilon, full_precision, working_dtype
+from torchstiefel._solvers.options import THOROUGH, Options
 
 
 def solve_qpsm(
@@ -38,7 +40,7 @@ def solve_qpsm(
     progress: bool = False,
     check_errors: bool = True,
     tau: float | None = None,
-    certify: bool = False,
+    certify: bool | str = False,
 ) -> Result:
     """Minimise tr(WᴴAW) − 2 Re tr(WᴴB) over m×k matrices with WᴴW = I.
 
@@ -75,7 +77,8 @@ def solve_qpsm(
         progress: show a progress bar.
         check_errors: raise for an item with NaN or infinity. If False, mark it in `status`.
         tau: for "gpi", also stop when a step lowers the objective by at most this.
-        certify: add the `certificate` of W to the result.
+        certify: add the `certificate` of W to the result. "thorough" searches for a proof where the
+            tests in closed form leave one wanting, which takes milliseconds to seconds an item.
 
     Example:
         >>> A = torch.diag(torch.tensor([0.0, 2.0]))
@@ -93,12 +96,14 @@ def solve_qpsm(
     return at_once(solve_problem, options, A, B, rotation, options, orthogonal_to, preconditioner)
 
 
-def certify(A: Any, B: Any, W: Any, *, orthogonal_to: Any = None) -> Certificate:
+def certify(
+    A: Any, B: Any, W: Any, *, orthogonal_to: Any = None, thorough: bool = False
+) -> Certificate:
     """Bound how far a feasible W, from any solver, is from the global minimum of `solve_qpsm`.
 
     `gap` bounds f(W) − f* at every feasible W, stationary or not. `is_global` is true where the
     bound proves W optimal to a relative tolerance of 1e-6, or 1e-4 below double precision.
-    False means "not proven". docs/optimality.md has the derivation and the exact tolerance.
+    False means "not proven". docs/proofs.md has the derivation and the exact tolerance.
     The certificate has no derivatives. `torch.vmap` maps the call if its input is dense tensors.
 
     Args:
@@ -106,16 +111,22 @@ def certify(A: Any, B: Any, W: Any, *, orthogonal_to: Any = None) -> Certificate
         B: (*, m, k).
         W: (*, m, k). Columns that are not orthonormal to rounding raise ValueError.
         orthogonal_to: (*, m, c), as in `solve_qpsm`. A W that violates it raises ValueError.
+        thorough: as `certify="thorough"` in `solve_qpsm`. It serves real, dense problems.
 
     Example:
         >>> A, B = torch.diag(torch.tensor([0.0, 2.0])), torch.tensor([[0.5], [0.0]])
         >>> certify(A, B, torch.tensor([[[1.0], [0.0]], [[-1.0], [0.0]]])).is_global
         tensor([ True, False])
     """
-    return outside_graph(as_batch, _certificate, B, A, W, orthogonal_to)
+    level = THOROUGH if check_flag("thorough", thorough) else True
+    return outside_graph(_mapped_certificate, level, B, A, W, orthogonal_to)
 
 
-def _certificate(B: Any, A: Any, W: Any, orthogonal_to: Any) -> Certificate:
+def _mapped_certificate(level: bool | str, *matrices: Any) -> Certificate:
+    return as_batch(partial(_certificate, Options(certify=level)), *matrices)
+
+
+def _certificate(options: Options, B: Any, A: Any, W: Any, orthogonal_to: Any) -> Certificate:
     """B comes first, so that it is B that vmap expands, and a shared A stays shared."""
     with full_precision(device_of(A, B)), torch.no_grad():
         check_rows(B=B, W=W)
@@ -145,4 +156,4 @@ def _certificate(B: Any, A: Any, W: Any, orthogonal_to: Any) -> Certificate:
                     f"W{name_item(leak > limit, problem.batch)} is not feasible: it has a part "
                     f"of {float(leak.max()):.1e} along orthogonal_to. Remove that, then project it"
                 )
-        return prove(problem, point, coarsest)
+        return prove(problem, point, coarsest, options)

@@ -1,4 +1,4 @@
-"""Shape a solution as the caller's result, and warn of what did not converge."""
+"""Convert a `Solution` to the caller's `Result`, and warn about items that did not converge."""
 
 import torch
 from torch import Tensor
@@ -36,16 +36,18 @@ def report(
     scale: Tensor | None = None,
     doubtful: Tensor | None = None,
 ) -> Result:
-    """The result from a solution and its flat values. It has no derivatives yet.
+    """Build the result, without derivatives, in the caller's type and batch dimensions.
 
-    `doubtful` flags items whose answer the rounding of the problem itself may have spoilt.
+    The arguments have one flattened batch dimension. `doubtful` flags the items whose answer may
+    have been spoilt by rounding in the problem itself. They are not reported as converged.
     """
     W = solution.W
     tol, real = options.tolerance(problem.precision), real_dtype(problem.dtype)
     # A wider type may have done the work, but W is only as stationary as its own type allows.
     least = epsilon(problem.precision) / 4
     residual, status = solution.residual.clamp(min=least), solution.status
-    # In another unit the objective is not the one that a back end has checked.
+    # A back end has checked for overflow only in the problem's own unit, so check again in any
+    # other.
     is_settled = solution.is_settled and tol >= least and doubtful is None
     if is_settled and isinstance(problem.unit, Tensor):
         is_settled = _fits(objective, real)
@@ -57,7 +59,7 @@ def report(
             overflows |= ~scale.to(real).isfinite() | (scale.to(real) == 0) & (solution.scale > 0)
         for flags, code in ((stalled, Status.STALLED), (overflows, Status.OVERFLOW)):
             status = status.masked_fill(flags & (status == int(Status.CONVERGED)), int(code))
-        if tol > 0:
+        if tol > 0 and options.warns:
             _warn(problem.masked(status, int(Status.NON_FINITE)), residual, tol, problem.batch)
     status = problem.masked(status, int(Status.NON_FINITE))
 
@@ -74,7 +76,7 @@ def report(
         if scale is not None:  # the gap is for the scale that the caller gets
             rounded = scale.to(real_dtype(problem.precision)) / scale
             problem = at_scale(problem, torch.where(rounded.isfinite(), rounded, 1.0))
-        certificate = prove(problem, W.to(problem.dtype), problem.precision, W, doubtful)
+        certificate = prove(problem, W.to(problem.dtype), problem.precision, options, W, doubtful)
     return Result(
         W=give(W, problem.dtype),
         objective=give(objective, real),

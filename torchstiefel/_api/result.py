@@ -1,15 +1,17 @@
-"""What the solver calls return."""
+"""`Result` and `Certificate`, which the solver calls return, and helpers that rearrange them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
+from torchstiefel import _torch_internals as internals
+from torchstiefel._api.similarity import Similarity
+from torchstiefel._linalg.precision import real_dtype, widest_dtype
 from torchstiefel._manifold.solution import Status
 
 
@@ -63,6 +65,7 @@ class Result:
         path: "fused" if a compiled CPU or CUDA kernel ran, else "torch". A call that was traced or
             transformed as one operator does not know, and has "operator".
         scale: (*,), the s ≥ 0 of a fit with `scale=True`, else None.
+        mean: (*, n, m), the mean shape from `generalized_procrustes`, else None.
     """
 
     W: Tensor
@@ -76,24 +79,105 @@ class Result:
     certificate: Certificate | None = None
     path: str = "torch"
     scale: Tensor | None = None
+    mean: Tensor | None = None
+    # For `rmsd`: the sum of the weights, and the objective before it was rounded to a narrower
+    # type. Results that were stored in formats 1 and 2 lack these, and get the defaults.
+    _total_weight: Tensor | None = field(default=None, repr=False)
+    _wide_objective: Tensor | None = field(default=None, repr=False)
+
+    @property
+    def rmsd(self) -> Tensor:
+        """(*,), the root mean square distance of a fit: √(objective / Σ weights).
+
+        At an exact fit, where it has no derivative, its gradient is zero. It is 0 for no rows.
+        """
+        total = self._total_weight
+        if total is None:
+            raise AttributeError(
+                "rmsd is known only for a least-squares fit that was made by torchstiefel 0.2 or "
+                "later; for an older one it is (objective / the sum of the weights).sqrt()"
+            )
+        error = self.objective if self._wide_objective is None else self._wide_objective
+        is_zero = (error == 0) | (total == 0)
+        root = error.masked_fill(is_zero, 1).sqrt() / total.masked_fill(is_zero, 1).sqrt()
+        return root.masked_fill(is_zero, 0).to(self.objective.dtype)
+
+    def transform(self, X: Any) -> Any:
+        """Apply the fit: s·XW + bias, in full precision whatever autocast says.
+
+        Args:
+            X: (*, n, m), whose batch dimensions broadcast with W's, or one point (m,). It may be
+                sparse, or hold sets of different sizes, one for each item.
+
+        Returns:
+            (*, n, k), or (*, n) for `lsqe`.
+
+        Example:
+            >>> import torchstiefel as ts
+            >>> fit = ts.olsr([[0, 0], [1, 0], [0, 1]], [[5, 5], [5, 6], [4, 5]])
+            >>> fit.transform([2, 0]).round()
+            tensor([5., 7.], dtype=torch.float64)
+        """
+        return self._similarity().apply(X, "X", is_inverse=False)
+
+    def inverse_transform(self, Y: Any) -> Any:
+        """Undo the fit: (Y − bias)Wᴴ/s. Y is (*, n, k), in the forms that `transform` takes.
+
+        For k < m that is the point in W's span that `transform` maps to Y. For s = 0 it is zero.
+        """
+        return self._similarity().apply(Y, "Y", is_inverse=True)
+
+    def _similarity(self) -> Similarity:
+        is_vector = self.W.ndim == self.objective.ndim + 1
+        return Similarity(
+            self.W[..., None] if is_vector else self.W, self.bias, self.scale, is_vector
+        )
 
 
+_FIELDS = tuple(part.name for part in fields(Result))
 _DIFFERENTIABLE = ("W", "objective", "bias", "scale")
 
 
 def differentiable(result: Result) -> list[Tensor]:
-    """The fields that have derivatives, as far as they are there."""
+    """Return the fields that have derivatives: W, the objective, and any bias and scale."""
     return [X for X in (getattr(result, name) for name in _DIFFERENTIABLE) if X is not None]
+
+
+def _changed(result: Result, changes: dict[str, Any]) -> Result:
+    """`dataclasses.replace`, in a form that is quicker and that torch 2.9 can compile."""
+    parts = {name: getattr(result, name) for name in _FIELDS}
+    parts.update(changes)
+    return Result(**parts)
 
 
 def with_differentiable(result: Result, values: Sequence[Tensor]) -> Result:
     names = [name for name in _DIFFERENTIABLE if getattr(result, name) is not None]
     others: dict[str, Any] = dict(zip(names, values, strict=True))
-    return replace(result, **others)
+    return _changed(result, others)
+
+
+def with_total(result: Result, weights: Tensor | None, rows: int) -> Result:
+    """Record the total weight for `rmsd`: the sum of `weights`, (*, rows), or else `rows`."""
+    like = result.objective
+    wide = widest_dtype(like)  # in the objective's type, the sum of large weights could overflow
+    total = like.new_full((), rows) if weights is None else weights.sum(-1, dtype=wide)
+    added: dict[str, Any] = {"_total_weight": total.expand(like.shape)}
+    return _changed(result, added)
+
+
+def narrowed(result: Result) -> Result:
+    """Round the objective to W's precision, and keep the unrounded value for `rmsd`.
+
+    Until this last step, a fit holds its objective in at least single precision.
+    """
+    real = real_dtype(result.W.dtype)
+    if result.objective.dtype == real:
+        return result
+    return replace(result, objective=result.objective.to(real), _wide_objective=result.objective)
 
 
 def to_tensors(result: Result) -> list[Tensor]:
-    """What an operator gives. Exported programs store this order."""
+    """List a result as the operator's outputs. Exported programs depend on this order."""
     proof = [] if result.certificate is None else _parts(result.certificate)
     return [*differentiable(result), result.residual, result.iterations, result.status, *proof]
 
@@ -109,19 +193,22 @@ def from_tensors(tensors: Sequence[Tensor], has_bias: bool, has_scale: bool) -> 
 
 
 def mapped(function: Callable[[Tensor], Tensor], result: Result) -> Result:
-    """With `function` of each tensor."""
-    return _pytree.tree_map(function, result)
+    """Apply `function` to each tensor of a result."""
+    return internals.tree_map(function, result)
 
 
 def joined(results: Sequence[Result]) -> Result:
-    """Along the first batch dimension. In a history, a finished item repeats its last value."""
+    """Concatenate results along the first batch dimension.
+
+    Shorter histories are padded by repeating their last value.
+    """
     histories = [result.history for result in results if result.history is not None]
     if histories:
         steps = torch.arange(max(X.shape[-1] for X in histories), device=histories[0].device)
         histories = [X[..., steps.clamp(max=X.shape[-1] - 1)] for X in histories]
         results = [replace(r, history=X) for r, X in zip(results, histories, strict=True)]
     alike = [replace(result, path=results[0].path) for result in results]
-    return _pytree.tree_map(lambda *parts: torch.cat(parts), *alike)
+    return internals.tree_map(lambda *parts: torch.cat(parts), *alike)
 
 
 def _parts(certificate: Certificate) -> list[Tensor]:
@@ -129,7 +216,10 @@ def _parts(certificate: Certificate) -> list[Tensor]:
 
 
 def _register(kind: type, names: Sequence[str], build: Callable[..., Any]) -> None:
-    """As a container of the named tensors that are not None. A path is part of its structure."""
+    """Register a class as a pytree node, whose children are the named fields that are not None.
+
+    `path` is a string, so it is stored in the structure of the tree.
+    """
 
     def flatten(value: Any) -> tuple[list[Any], str]:
         present = [name for name in names if getattr(value, name) is not None]
@@ -139,21 +229,21 @@ def _register(kind: type, names: Sequence[str], build: Callable[..., Any]) -> No
     def with_keys(value: Any) -> tuple[list[Any], str]:
         children, context = flatten(value)
         return list(
-            zip(map(_pytree.GetAttrKey, context.split()[1:]), children, strict=True)
+            zip(map(internals.attribute_key, context.split()[1:]), children, strict=True)
         ), context
 
     def unflatten(children: Any, context: str) -> Any:
         path, *present = context.split()
         return build(path=path, **dict(zip(present, children, strict=True)))
 
-    _pytree.register_pytree_node(
+    internals.register_pytree_node(
         kind, flatten, unflatten, serialized_type_name=f"torchstiefel.{kind.__name__}",
         flatten_with_keys_fn=with_keys,
     )  # fmt: skip
 
 
 # So that a function under vmap, or an exported module, may return a whole result.
-_register(Result, [field.name for field in fields(Result) if field.name != "path"], Result)
+_register(Result, [name for name in _FIELDS if name != "path"], Result)
 _register(
     Certificate, ("is_global", "gap", "estimated"), lambda path, **parts: Certificate(**parts)
 )

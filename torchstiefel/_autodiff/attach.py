@@ -1,4 +1,11 @@
-"""Give finished values their derivatives, at no more cost than the orders that are asked for."""
+"""Attach derivatives to values that were computed outside autograd.
+
+The caller supplies a function that builds "changes": zero-valued tensors with the derivatives of
+the values, up to a given order. Each order costs more, so only those that can be asked for are
+built. Under torch.func or in forward mode the order is known in advance. Under ordinary autograd
+the work is deferred to the backward pass. A derivative of a higher order than was built would be
+wrong, so it raises an error.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,16 +14,18 @@ import torch
 from torch import Tensor
 
 from torchstiefel._autodiff.implicit import check_not_batched
-from torchstiefel._inputs.tracking import has_tangent, is_tracked, under_torch_func
+from torchstiefel._inputs.tracking import has_tangent, is_tracked
 from torchstiefel._linalg.precision import full_precision
+from torchstiefel._torch_internals import under_torch_func
 
-# (order, *data) ↦ for each value, zeros that have its derivatives up to that order.
+# Maps (order, *data) to one zero-valued tensor per value, with its derivatives up to that order.
 Changes = Callable[..., Sequence[Tensor]]
-# (data, the values' gradients, which of the data want one) ↦ the data's gradients, or None.
+# A first-order backward pass that builds no graph. It maps (data, gradients of the values, flags
+# for the data that need a gradient) to the gradients of the data, or to None if it does not apply.
 Quick = Callable[[Sequence[Tensor], Sequence[Any], Sequence[bool]], Sequence[Any] | None]
 
-# Autograd does not say how often it will differentiate. Gradient penalties, meta-learning and
-# products with a Hessian need this order.
+# Autograd does not say in advance how often it will differentiate. Gradient penalties,
+# meta-learning and Hessian-vector products need second order, so that is what it gets.
 _AUTOGRAD_ORDER = 2
 _BEYOND_AUTOGRAD = (
     "autograd has first and second derivatives through a solver call; "
@@ -27,7 +36,10 @@ _BEYOND_AUTOGRAD = (
 def attach(
     values: Sequence[Tensor], changes: Changes, data: Sequence[Tensor], quick: Quick | None = None
 ) -> Sequence[Tensor]:
-    """The values as functions of the data. `quick` may stand in for an ordinary backward."""
+    """Return the values as differentiable functions of `data`.
+
+    If `quick` is given, it is tried first in a backward pass that is not itself differentiated.
+    """
     if under_torch_func() or any(map(has_tangent, data)):
         order = _order(data)
         return added(values, _limited(changes, order, data)) if order else values
@@ -39,7 +51,10 @@ def added(values: Sequence[Tensor], zeros: Sequence[Tensor]) -> list[Tensor]:
 
 
 def limit(order: int, message: str, *data: Tensor) -> Tensor:
-    """A zero whose derivatives in the data raise beyond this order, where others would be wrong."""
+    """Return a scalar zero that raises when differentiated in `data` more than `order` times.
+
+    It is added to changes whose higher derivatives would otherwise be silently wrong.
+    """
     return _Limit.apply(sum(X.sum().real for X in data), order, message)
 
 
@@ -50,8 +65,9 @@ def _limited(changes: Changes, order: int, data: Sequence[Tensor]) -> list[Tenso
 
 
 def _order(data: Sequence[Tensor]) -> int:
-    """How many derivatives the transforms and the autograd around them can take."""
-    order, probe = 0, torch.empty(0, device="cpu")  # each that differentiates wraps a new tensor
+    """Count the derivatives that the active transforms, and autograd around them, can take."""
+    # Each transform that differentiates puts one wrapper around a newly created tensor.
+    order, probe = 0, torch.empty(0, device="cpu")
     while (inner := torch.func.debug_unwrap(probe, recurse=False)) is not probe:
         order, probe = order + 1, inner
     plain = [torch.func.debug_unwrap(X) for X in data]
@@ -62,14 +78,17 @@ def _order(data: Sequence[Tensor]) -> int:
 
 
 class _Recipe:
-    """Kept out of autograd's sight."""
+    """Holds the arguments of `_Deferred` that autograd must not treat as inputs."""
 
     def __init__(self, values: Sequence[Tensor], changes: Changes, quick: Quick | None) -> None:
         self.values, self.changes, self.quick = values, changes, quick
 
 
 class _Deferred(torch.autograd.Function):
-    """It builds the graph in backward, which knows whether it will itself be differentiated."""
+    """Returns copies of the values, and builds the graph of their changes only in backward.
+
+    Only then is it known whether the backward pass will itself be differentiated.
+    """
 
     @staticmethod
     def forward(ctx: Any, recipe: _Recipe, *data: Tensor) -> tuple[Tensor, ...]:
@@ -106,11 +125,13 @@ class _Deferred(torch.autograd.Function):
 
 
 def _is_plain(g: Tensor) -> bool:
-    """Whether a kernel can read it, and would lose nothing."""
+    """Whether a kernel can read g: it is a plain tensor, with no tangent or transform to lose."""
     return type(g) is Tensor and not (under_torch_func() or has_tangent(g))
 
 
 class _Limit(torch.autograd.Function):
+    """A zero whose derivative is a `_Limit` of one order less. At order 0, that raises."""
+
     generate_vmap_rule = True
 
     @staticmethod

@@ -1,18 +1,23 @@
-"""Derivatives of a solution of any order, from its optimality condition.
+"""Derivatives of any order of a minimiser, by implicit differentiation of its optimality condition.
 
-At a solution W, half the gradient G = AW − B equals WΛ. Let the data move, and W by D = T + N, with
-T tangent and N normal. With Δ for what the data alone change, and H for half the Hessian,
+At a solution W, half the Euclidean gradient, G = AW − B, equals WΛ for a Hermitian multiplier Λ.
+Suppose that the data change, and W moves by D = T + N, with T in the tangent space at W and N in
+the normal space. Write ΔG for the change in G due to the data alone, and H for half the Riemannian
+Hessian. Then W + D is feasible and stationary if
 
     N = −W·DᴴD/2   and   H(T) = −(ΔG at W + D) − (AN − NΛ) + D·(the change of Λ).
 
-All of these have the value zero, and ordinary autograd builds their derivatives. The first pass,
-from D = 0, makes the first derivatives right, and each further pass one more order: see Griewank
-and Walther, Evaluating Derivatives (2008), chapter 15. H is self-adjoint, so one solve serves both
-modes, and nothing of the iteration is stored.
+We iterate these equations on tensors whose value is zero, and ordinary autograd builds their
+derivatives. The first pass, from D = 0, makes the first derivatives exact, and each further pass
+gains one order: see Griewank and Walther, Evaluating Derivatives (2008), chapter 15. H is
+self-adjoint, so the same linear solve serves forward and reverse mode, and nothing from the
+solver's iterations is stored.
 
-W is not the point returned but the exact minimum near it, in the widest type, as `located` gives
-it. H and G both belong to that one point, or terms that should cancel would not. The part of G that
-turns W's columns is passed beside it, as _manifold/reduced_hessian.py explains.
+W here is not the point that the solver returned, but the exact minimum near it, which `located`
+computes in the widest floating-point type. H and G must both be evaluated at that one point, or
+terms that should cancel would not. The component of G that rotates W's columns within their span is
+passed separately, as `turn`, so that the rounding error of A does not swamp it. See
+_manifold/reduced_hessian.py.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,62 +26,69 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchstiefel import _torch_internals as internals
 from torchstiefel._autodiff.registry import mapped_first
 from torchstiefel._linalg.algebra import diagonal, hermitian, identity, inner
 from torchstiefel._linalg.precision import widest_dtype
-from torchstiefel._solvers.newton import moved
+from torchstiefel._solvers.newton import tangent_of
 
-# From W to the objective, (*, 1, 1), half its gradient G, and −WᴴB. The last is None for a closed
-# form, in whose G there is no A. They follow the data, unless the flag holds those fixed.
+# Maps (W, is_held) to the objective, (*, 1, 1), half its gradient G, and `turn` = −WᴴB. `turn` is
+# None for a closed-form solution, whose G does not involve A. The results are differentiable in the
+# data, unless `is_held` makes the data constants.
 Evaluate = Callable[[Tensor, bool], tuple[Tensor, Tensor, Tensor | None]]
 
 
 class Point(NamedTuple):
-    """A solution, (*, m, k). None of its tensors takes part in autograd."""
+    """A solution W, (*, m, k), with a solver for its Hessian. Autograd tracks none of it."""
 
     W: Tensor
     respond: Callable[..., Tensor]  # (g, *constants) ↦ −H⁻¹g
-    # With constants, which are batches of matrices, `respond` takes any batch and can be mapped.
+    # If there are constants, which are batches of matrices, `respond` accepts any batch dimensions
+    # and so can be vectorised by vmap.
     constants: Sequence[Tensor] = ()
-    has_free_scale: bool = False  # whether W may also move to its multiples
+    has_free_scale: bool = False  # whether a scale is optimised too, so that W may move along W
 
 
 def zero_valued(X: Tensor) -> Tensor:
-    """Zeros that have the derivatives of X."""
+    """Return a tensor whose value is zero and whose derivatives are those of X."""
     return X - X.detach()
 
 
 def located(locate: Callable[..., Tensor], W: Tensor, *constants: Tensor) -> Tensor:
-    """`locate(W, *constants)` in the widest type, out of the sight of any transform."""
+    """Return `locate(W, *constants)`, the exact minimum near W, in the widest type.
+
+    The call runs inside an autograd Function, so that no torch.func transform sees its work.
+    """
     return _Response.apply(W.to(widest_dtype(W)), locate, False, *constants)
 
 
 def changes(
     point: Point, evaluate: Evaluate, order: int, unit: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """Zeros with the derivatives of W and of the objective, up to this order.
+    """Return zero-valued tensors with the derivatives of W and of the objective, up to `order`.
 
-    The objective's gradient is 2·unit·G.
+    Their shapes are (*, m, k) and (*, 1, 1). The objective's gradient is 2·unit·G.
     """
 
     def step(R: Tensor, turn: Tensor | None) -> Tensor:
+        """Return the tangent vector −H⁻¹R, as a zero that carries only derivatives."""
         if turn is None:
             return _Response.apply(R, point.respond, True, *point.constants)
         g = torch.cat([R, turn], dim=-2)
-        return moved(point.W, _Response.apply(g, point.respond, True, *point.constants))
+        return tangent_of(point.W, _Response.apply(g, point.respond, True, *point.constants))
 
     W, is_free = point.W, point.has_free_scale
     value, first, turn = evaluate(W, False)
     D = step(first, turn)
-    if order == 1:  # by the envelope theorem, the objective need not follow W
+    if order == 1:  # by the envelope theorem, the objective's derivative needs no change of W
         return D, zero_valued(value)
 
     def tall(X: Tensor) -> Tensor:
-        """A wide W has orthonormal rows, so the formulas hold for adjoints."""
+        """A wide W has orthonormal rows, so the formulas apply to conjugate transposes."""
         return X if W.shape[-2] >= W.shape[-1] else X.mH
 
     def normal(at: Tensor, X: Tensor, Y: Tensor) -> Tensor:
-        """at·herm(XᴴY). With a free scale, a multiple of I is not normal but tangent."""
+        """Return at·herm(XᴴY), less its part along `at` if a free scale makes that tangent."""
         S = hermitian(tall(X).mH @ tall(Y))
         if is_free:
             S = S - diagonal(S).mean(-2, keepdim=True) * identity(S.shape[-1], S)
@@ -85,27 +97,29 @@ def changes(
     held, T, N = first.detach(), D, torch.zeros_like(W)
     for _ in range(order - 1):
         D = T + N
-        # Two views, so that what the two evaluations have in common cancels to the last bit.
+        # Each evaluation gets its own view, so that their common terms cancel exactly.
         V = W + D
         (_, G, turn), (_, fixed, fixed_turn) = (
             evaluate(V.view_as(V), flag) for flag in (False, True)
         )
         N = -normal(W, D, D) / 2
         _, image, image_turn = evaluate(W + N, True)
-        # Λ is VᴴG over the square of any growth. V is 0 for an invalid item.
+        # Λ = VᴴG/t², where a free scale has made V a multiple t of a feasible point. The clamp is
+        # for invalid items, whose V is 0.
         square = (inner(V, V) / min(W.shape[-2:])).clamp(min=0.25) if is_free else 1.0
         bend = normal(D, V, G / square) - normal(D, W, held)
         if turn is not None and fixed_turn is not None and image_turn is not None:
             turn = (turn - fixed_turn) + image_turn
         T = step((G - fixed) + (image - normal(N, W, held) - bend), turn)
-    # Along the manifold D adds ⟨D, AD − DΛ⟩ to the objective, and twice its product with ΔG.
-    # Written so, the rounding of the residual has no way into the first derivative.
+    # Along the manifold, D adds ⟨D, AD − DΛ⟩ + 2⟨D, ΔG⟩ to the objective. In this form the rounding
+    # error of the residual cannot enter the first derivative.
     rise = inner(D, zero_valued(first + G) - normal(D, W, held))
     return T + N, zero_valued(value) + unit * rise
 
 
 def check_not_batched(g: Tensor) -> None:
-    if torch._C._functorch.is_legacy_batchedtensor(g):
+    """Raise if autograd's own batching, which the solves do not support, has produced g."""
+    if internals.is_batched_by_autograd(g):
         raise NotImplementedError(
             "a solver call does not support is_grads_batched or vectorize=True; "
             "use torch.func.jacrev, jacfwd or hessian, or torch.vmap"
@@ -113,7 +127,10 @@ def check_not_batched(g: Tensor) -> None:
 
 
 class _Response(torch.autograd.Function):
-    """The linear, self-adjoint map `respond`. With `is_zero`, g counts as having the value zero."""
+    """Applies the linear, self-adjoint map `respond`, which is thus its own jvp and backward.
+
+    With `is_zero`, the value of g is taken to be zero, so the forward pass needs no solve.
+    """
 
     @staticmethod
     def forward(g: Tensor, respond: Any, is_zero: bool, *constants: Tensor) -> Tensor:

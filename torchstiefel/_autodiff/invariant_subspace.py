@@ -1,13 +1,13 @@
 """The derivatives of an invariant subspace of a dense Hermitian A, and of tr(WᴴAW) on it.
 
-Let W span the subspace, with Λ = WᴴAW and P = I − WWᴴ. As A moves, the subspace is spanned by
-Z = W + X, where WᴴX = 0 and P(AZ − ZWᴴAZ) = 0. Newton's step for this equation solves
-XΛ − PAPX = P(AZ − ZWᴴAZ), which in the eigenvectors of Λ and PAP is a division by the gaps between
-their eigenvalues. Such a step from the solution has length zero, but makes the derivatives right
-to one more order.
+Let W span the subspace, with Λ = WᴴAW and P = I − WWᴴ. As A changes, the subspace is spanned by
+Z = W + X, where WᴴX = 0 and P(AZ − ZWᴴAZ) = 0. Newton's step for this Riccati equation solves the
+Sylvester equation XΛ − PAPX = P(AZ − ZWᴴAZ). In the eigenvectors of Λ and PAP, that is a division
+by the gaps between their eigenvalues. A step taken from the solution has length zero, but makes the
+derivatives exact to one more order.
 
-The eigenvalues may have either sign, and may repeat within the subspace. The subspace of largest
-magnitude also solves a QPSM in −A², but the derivatives of that would lose twice the digits.
+The eigenvalues may have either sign, and may repeat within the subspace. The dominant subspace also
+minimises tr(Wᴴ(−A²)W), but differentiating that problem would lose twice as many digits.
 """
 
 import torch
@@ -18,12 +18,13 @@ from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import hermitian, identity, inner, largest_entry, power_of_two
 from torchstiefel._linalg.precision import ROUNDING, epsilon, widest_dtype
 
-# A gap within this many times its own error counts as a tie, along which W is free.
+# An eigenvalue gap within this many times its own error cannot be told from zero. The subspace is
+# then not unique in that direction, which contributes nothing to the derivative.
 _TIE_ERRORS = 4
 
 
 def changes(W: Tensor, order: int, A: Tensor) -> list[Tensor]:
-    """Zeros with the derivatives of W and of tr(WᴴAW) in A, up to this order.
+    """Return zero-valued tensors with the derivatives in A of W and tr(WᴴAW), up to `order`.
 
     Rotations of W's columns contribute nothing, and neither does an item whose W is NaN.
     """
@@ -45,7 +46,7 @@ def changes(W: Tensor, order: int, A: Tensor) -> list[Tensor]:
     error = torch.linalg.vector_norm(R @ U, dim=-2, keepdim=True) + ROUNDING * epsilon(W.dtype)
     inverse = torch.where(gaps.abs() > _TIE_ERRORS * error, 1 / gaps, 0.0)
 
-    # W is exactly invariant under this matrix, which differs from A by a constant of R's size.
+    # Perturb A by a constant of the size of the residual R, so that W's span is exactly invariant.
     A, Z = A - 2 * hermitian(R @ W.mH), W
     for _ in range(order):
         AZ = A @ Z
@@ -58,7 +59,7 @@ def changes(W: Tensor, order: int, A: Tensor) -> list[Tensor]:
 
 
 def _orthonormalised(Z: Tensor, steps: int) -> Tensor:
-    """By steps of Newton and Schulz, each of which squares the distance from the manifold."""
+    """Apply Newton–Schulz steps, each of which squares the distance from the manifold."""
     for _ in range(steps):
         Z = Z - Z @ (Z.mH @ Z - identity(Z.shape[-1], Z)) / 2
     return Z

@@ -1,4 +1,8 @@
-"""Registering operators, whose kernels may branch on values, which no tracer can follow."""
+"""Register functions as PyTorch custom operators.
+
+The solvers branch on tensor values, which no tracer can follow. A tracer records an operator as a
+single node, and needs only a "fake" implementation that gives the shapes of its outputs.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstiefel import _torch_internals as internals
 from torchstiefel._linalg.precision import full_precision
 
 # torch.library.custom_op would import Dynamo on the first call, which takes about a second.
@@ -14,14 +19,14 @@ library = torch.library.Library("torchstiefel", "FRAGMENT")
 
 
 def register(schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> Any:
-    """The operator. The first argument of its kernel must be a tensor."""
+    """Define the operator `torchstiefel::<schema>`. Its first argument must be a tensor."""
 
     def run(*arguments: Any) -> Any:
         with _as_eager(arguments[0]):
             return kernel(*arguments)
 
-    # A CUDA graph can hold neither a wait for the host, nor a choice that the host makes, nor the
-    # first use of a fused kernel.
+    # These operators are unsafe in a CUDA graph, which cannot capture a synchronisation with the
+    # host, a branch taken on the host, or the first use of a fused kernel.
     name = library.define(schema, tags=[torch.Tag.cudagraph_unsafe])
     library.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"torchstiefel::{name}", fake, lib=library)
@@ -29,7 +34,7 @@ def register(schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) 
 
 
 def register_map(signature: str, kernel: Callable[..., Tensor]) -> Any:
-    """An operator whose one result has the shape and type of its first argument."""
+    """Define an operator whose single result has the shape and type of its first argument."""
     return register(
         f"{signature} -> Tensor",
         lambda *arguments: kernel(*arguments).resolve_conj().contiguous(),
@@ -39,8 +44,12 @@ def register_map(signature: str, kernel: Callable[..., Tensor]) -> Any:
 
 @contextmanager
 def _as_eager(like: Tensor) -> Iterator[None]:
-    """Under a dispatch mode, such as a FLOP counter, torch ignores the lazy conjugate of `.mH`."""
-    exclude, keys = torch._C._SetExcludeDispatchKeyGuard, torch.DispatchKey
+    """Give an operator's implementation the dispatch keys of eager code, and full precision.
+
+    Otherwise, under a dispatch mode such as a FLOP counter, torch ignores the lazy conjugation that
+    `.mH` sets.
+    """
+    exclude, keys = internals.exclude_dispatch_key, torch.DispatchKey
     with (
         full_precision(like.device),
         exclude(keys.Conjugate, False),
@@ -53,9 +62,11 @@ def _as_eager(like: Tensor) -> Iterator[None]:
 def mapped_first(
     size: int, dims: Sequence[int | None], matrices: Sequence[Tensor | None]
 ) -> list[Any]:
-    """Batches of matrices with vmap's dimension before their broadcast ones.
+    """Turn the dimension that vmap maps into the leading batch dimension of each matrix.
 
-    The first gets it in any case. Of the others, one that lacks it stays shared.
+    `dims` gives its position in each, and `size` its length. Dimensions of length 1 are inserted so
+    that the other batch dimensions still broadcast. The first matrix is expanded if it is not
+    mapped. Any other that is not mapped is left as it is, and so stays shared.
     """
     given = list(zip(matrices, dims, strict=True))
     ndim = max(X.ndim - (dim is not None) for X, dim in given if X is not None)

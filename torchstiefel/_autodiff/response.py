@@ -1,4 +1,9 @@
-"""Where a solution's derivatives are taken, and how it responds to a change of its gradient."""
+"""The two numerical steps of implicit differentiation: refine the minimum, and solve at it.
+
+`locate` refines a solver's W to the exact minimum nearby, where derivatives are taken. The
+"response" of that minimum to a change g in G = AW − B is −H⁻¹g, where H is half the Riemannian
+Hessian. _solvers/minimum.py does both computations.
+"""
 
 from dataclasses import fields, is_dataclass, replace
 from functools import cached_property
@@ -16,22 +21,30 @@ from torchstiefel._manifold.problem import Problem
 from torchstiefel._operators import Product
 from torchstiefel._solvers.minimum import Minimum
 from torchstiefel._solvers.newton import for_derivatives
+from torchstiefel._torch_internals import under_torch_func
 
-# Two products with the same A may differ by this many rounding errors, as on a GPU.
+# Two evaluations of the same product with A may differ by this many rounding errors, as they can on
+# a GPU. Only a larger difference shows that A has changed.
 _REPEAT_ERRORS = 256
 
 
 class Response:
-    """A `Minimum` in the caller's coordinates and batch dimensions, from a W near it."""
+    """The map g ↦ −H⁻¹g at the minimum near a given W.
+
+    It wraps a `Minimum`, and converts from and to the caller's coordinates and batch dimensions.
+    """
 
     def __init__(self, problem: Problem, W: Tensor, has_free_scale: bool = False) -> None:
         self._problem, self._has_free_scale = replace(problem, init=None), has_free_scale
-        self._W = W.reshape(len(problem.B), *problem.shape).to(problem.A.widest(problem.B))
+        self._W = W.reshape(problem.B.shape[0], *problem.shape).to(problem.A.widest(problem.B))
         self._growth: Tensor | float = 1.0
         self._is_polished = False
 
     def locate(self, like: Tensor) -> Tensor:
-        """The exact minimum in the shape of `like`, times the factor that corrects a free scale."""
+        """Return the exact minimum, in the shape and type of `like`.
+
+        With a free scale, it is multiplied by the ratio of the refined scale to the given one.
+        """
         if len(self._W) and not self._is_polished:
             minimum, _, back = self._reduced
             if self._has_free_scale:
@@ -42,14 +55,14 @@ class Response:
         return (self._W * self._growth).reshape(like.shape).to(like.dtype)
 
     def __call__(self, g: Tensor) -> Tensor:
-        """−H⁻¹g, where g and the result have the two parts of `Minimum.solve`."""
+        """Return −H⁻¹g. Both are (*, m + k, k), with the two blocks of `Minimum.solve`."""
         if not len(self._W):
             return torch.zeros_like(g)
         count, m, k = self._W.shape
         Z, Y = g.reshape(count, m + k, k).to(self._W.dtype).split((m, k), dim=1)
         if self._problem.basis is None:
             minimum, into, back = self._reduced
-        else:  # these coordinates must hold Z as well
+        else:  # the reduced coordinates must span Z as well as W
             reduced, into, back = self._problem.reduced(self._W, Z)
             minimum = Minimum(replace(reduced, B=reduced.B / self._growth), into(self._W))
         v = minimum.solve(torch.cat([into(Z), Y], dim=1), self._has_free_scale)
@@ -61,13 +74,22 @@ class Response:
         return Minimum(reduced, into(self._W)), into, back
 
 
-class Remembered(Response):
-    """For a problem that has just been solved, which spares making it again."""
+class StoredResponse(Response):
+    """A `Response` that keeps the problem just solved, so that backward need not rebuild it.
 
-    def __init__(self, problem: Problem, W: Tensor, has_free_scale: bool = False) -> None:
+    It raises if A or B has changed since the solve. With `is_private` the problem holds its own
+    copies of them, and that check is skipped.
+    """
+
+    def __init__(
+        self, problem: Problem, W: Tensor, has_free_scale: bool = False, is_private: bool = False
+    ) -> None:
+        self.problem, self.given = problem, W
+        self._fingerprint = None if is_private else _fingerprint(problem)
         super().__init__(problem, W, has_free_scale)
-        parts = self._problem, self._W, _fingerprint(problem)
-        self._problem, self._W, self._fingerprint = map(unwrapped, parts)
+        if under_torch_func():
+            parts = self._problem, self._W, self._fingerprint
+            self._problem, self._W, self._fingerprint = map(unwrapped, parts)
 
     def locate(self, like: Tensor) -> Tensor:
         with full_precision(like.device):
@@ -79,14 +101,16 @@ class Remembered(Response):
             return super().__call__(g)
 
     def gradients(self, g: Tensor, wants_a: bool) -> tuple[Tensor | None, Tensor] | None:
-        """As `Backend.gradients`, if a back end has them."""
+        """Return `Backend.gradients` for the gradient g of W, or None if no back end applies."""
         problem, backend = self._problem, _backends.for_descent(self._problem)
-        if backend is None or problem.complement is not None or not len(g):
+        if backend is None or problem.complement is not None or not g.numel():
             return None
         self._check_unchanged()
         return backend.gradients(problem, self._W, g, for_derivatives(problem), wants_a)
 
     def _check_unchanged(self) -> None:
+        if self._fingerprint is None:
+            return
         change = largest_entry(_fingerprint(self._problem) - self._fingerprint)
         allowed = _REPEAT_ERRORS * epsilon(change.dtype) * largest_entry(self._fingerprint)
         if (change > allowed).any():
@@ -97,7 +121,10 @@ class Remembered(Response):
 
 
 def _fingerprint(problem: Problem) -> Tensor:
-    """A and B are the caller's own, or even a function, so autograd cannot see them change."""
+    """Return A times a fixed pseudo-random vector, next to B, to detect later changes to either.
+
+    A and B are the caller's own memory, or A is a function, so autograd cannot see them change.
+    """
     B, stack = problem.B, problem.A.entries
     if len(B) == 0:
         return B
@@ -109,7 +136,10 @@ def _fingerprint(problem: Problem) -> Tensor:
 
 
 def unwrapped(value: Any) -> Any:
-    """Detached values without the wrappers of torch.func, which a Function cannot see into."""
+    """Strip the wrappers of torch.func from a detached tensor, or from those in a dataclass.
+
+    An autograd Function cannot use wrapped tensors that are not among its arguments.
+    """
     if isinstance(value, Tensor):
         check_unmapped(value)
         return torch.func.debug_unwrap(value)

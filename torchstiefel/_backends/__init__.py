@@ -1,4 +1,15 @@
-"""Fused kernels behind one interface. This is the one place where a back end is chosen."""
+"""Fused kernels behind one interface. This is the only place where a back end is chosen.
+
+For small matrices, the overhead of separate torch calls exceeds the arithmetic. A fused kernel does
+a whole job, such as a descent with its restarts, in one call of compiled code.
+
+- interface.py defines the jobs that a `Backend` can do.
+- kernels/ holds their C++ source, which the CPU and CUDA share.
+- jobs.py fills the C structs that carry their arguments.
+- fused.py implements `Backend` in terms of those structs.
+- cpu/ and cuda/ decide which sizes they accept, and run the kernels.
+- progress.py is the progress bar, which back ends and solvers both advance.
+"""
 
 import os
 
@@ -10,12 +21,13 @@ from torchstiefel._backends.cpu.backend import CpuBackend
 from torchstiefel._backends.cuda.backend import CudaBackend
 from torchstiefel._backends.interface import Backend, Data
 from torchstiefel._inputs.flags import check_flag
-from torchstiefel._inputs.tracking import under_torch_func
 from torchstiefel._manifold.problem import Problem
+from torchstiefel._torch_internals import under_torch_func
 
 # The first that supports a job does it. What none supports takes the PyTorch path.
 BACKENDS: list[Backend] = [CudaBackend(), CpuBackend()]
 
+_PLAIN, _REAL = (Tensor, torch.nn.Parameter), (torch.float32, torch.float64)
 _enabled = os.environ.get("TORCHSTIEFEL_KERNEL", "1") != "0"
 
 
@@ -23,7 +35,8 @@ class use_kernel:
     """Switch the fused CPU and CUDA kernels on or off, for good or within a `with` block.
 
     The answers are the same either way, to the tolerance. `Result.path` shows what ran. Setting
-    the environment variable TORCHSTIEFEL_KERNEL=0 starts a process with them off.
+    the environment variable TORCHSTIEFEL_KERNEL=0 starts a process with them off. A CUDA kernel is
+    compiled in the background, and with TORCHSTIEFEL_KERNEL=wait calls wait for it.
 
     Example:
         >>> with use_kernel(False):
@@ -44,6 +57,7 @@ class use_kernel:
 
 
 def for_descent(problem: Problem) -> Backend | None:
+    """Return the first back end that supports this problem, or None to use PyTorch."""
     A = problem.A.entries
     if A is None or not _can_read(A.matrices, problem.B):
         return None
@@ -56,8 +70,8 @@ def for_polar(M: Tensor, *others: Tensor) -> Backend | None:
     return next((backend for backend in BACKENDS if backend.supports_polar(M)), None)
 
 
-def can_iterate(M: Tensor, *others: Tensor) -> bool:
-    """Whether the CPU kernel takes the polar factor of M by products. A GPU has no such kernel."""
+def has_polar_products(M: Tensor, *others: Tensor) -> bool:
+    """Whether the CPU kernel can find M's polar factor by products. CUDA has no such kernel."""
     return _can_read(M, *others) and polar_products.supports(M)
 
 
@@ -74,13 +88,9 @@ def describe() -> list[str]:
 
 def _can_read(first: Tensor, *others: Tensor) -> bool:
     """Whether kernels are on, and these are real tensors of one type with values in memory."""
-    return (
-        _enabled
-        and not torch.compiler.is_compiling()
-        and not under_torch_func()
-        and first.dtype in (torch.float32, torch.float64)
-        and all(
-            type(tensor) in (Tensor, torch.nn.Parameter) and tensor.dtype == first.dtype
-            for tensor in (first, *others)
-        )
-    )
+    dtype = first.dtype
+    for tensor in (first, *others):
+        if type(tensor) not in _PLAIN or tensor.dtype != dtype:
+            return False
+    is_traced = torch.compiler.is_compiling() or under_torch_func()
+    return _enabled and dtype in _REAL and not is_traced

@@ -1,4 +1,9 @@
-"""A back end made of the jobs in kernels/. A subclass says only how and when one is run."""
+"""The implementation of `Backend` that the CPU and CUDA share, on top of the C++ in kernels/.
+
+Each method allocates its outputs, fills one of the structs in kernels/jobs.h, and runs the kernel.
+A subclass decides only which jobs it accepts and how a kernel is launched. See interface.py for
+what each method computes.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +30,6 @@ from torchstiefel._backends.interface import (
 from torchstiefel._backends.jobs import Job, job, struct
 from torchstiefel._backends.progress import Progress
 from torchstiefel._inputs.shapes import without_repeats
-from torchstiefel._linalg.polar import Factors
-from torchstiefel._linalg.polar_derivative import rank_tolerance
 from torchstiefel._linalg.precision import real_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._linalg.stack import owners
@@ -34,28 +37,35 @@ from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import Solution
 from torchstiefel._manifold.stiefel import NUDGE
 from torchstiefel._operators import Dense
+from torchstiefel._polar.decomposition import Factors
+from torchstiefel._polar.derivative import rank_tolerance
 
 T = TypeVar("T")
 Run = Callable[[str, Job], None]  # a kernel's name, and its arguments
 
-# About the work of each job, in first-order steps.
+# The approximate cost of each kernel for one item, in first-order steps.
 _STEPS = {"descend": 100, "second_stage": 300, "newton": 50, "certificate": 20}
 # Sweeps of Jacobi's method, each of about 2mk² multiplications, in a typical projection.
 _SWEEPS = 6
-# For each thread in a job, so that they finish at about the same time.
+# The fewest tasks in a job for each thread, so that the threads finish at about the same time.
 _LEAST_TASKS = 2
+# The optional arrays of a NewtonJob, which are null unless they are given.
+_NEWTON_ARRAYS: dict[str, Tensor | None] = dict.fromkeys((
+    "W", "g", "g_turn", "outcome", "result", "value", "offset", "residual", "result_turn",
+    "g_A", "g_B", "answer", "status", "doubt", "left",
+))  # fmt: skip
 
 
 def step_work(m: int, k: int) -> int:
-    """About the multiplications in a step, or as many as reading A is worth."""
+    """Estimate the multiplications in a first-order step. For k < 4, reading A sets the cost."""
     return m * m * max(k, 4) + 8 * m * k * k
 
 
 class Call(NamedTuple):
-    """A kernel, and the items that it is wanted for."""
+    """A request for a kernel, with the number and the size of the items that it is to process."""
 
     kernel: str
-    like: Tensor  # it has their type and device
+    like: Tensor  # a tensor with the items' type and device
     items: int
     m: int
     k: int
@@ -68,7 +78,7 @@ class Call(NamedTuple):
 
     @property
     def work(self) -> int:
-        """About the multiplications for one item."""
+        """The approximate number of multiplications for one item."""
         if self.kernel in _STEPS:
             return _STEPS[self.kernel] * step_work(self.m, self.k)
         return self.rows * self.m * (self.m + self.k) or 2 * _SWEEPS * self.m * self.k**2
@@ -76,20 +86,20 @@ class Call(NamedTuple):
 
 @lru_cache(maxsize=64)
 def host_nudges(m: int, k: int, dtype: torch.dtype) -> Tensor:
-    """What is added to the default start, and to the start of each restart."""
+    """Return the fixed perturbations of the default start and of each restart, on the CPU."""
     like = torch.empty(0, dtype=dtype, device="cpu")
     return NUDGE * torch.cat([pseudo_random(m, k, like, draw) for draw in range(ESCAPES + 2)])
 
 
 class FusedBackend(Backend):
-    # The multiplications in one job of a search, so that it is interrupted soon enough.
+    # The most multiplications in one job of a search, so that it can be interrupted between jobs.
     work_per_job: int
-    second_stage_columns: int  # the most that its second stage takes
-    least_patience: float  # the first-order steps that handing an item on costs at least
+    second_stage_columns: int  # the largest k that the trust-region kernel accepts
+    least_patience: float  # the least cost, in first-order steps, of passing an item to that stage
 
     @abstractmethod
     def attempt(self, call: Call, use: Callable[[Run], T]) -> T | None:
-        """What `use` makes of the kernel, or None if it cannot run."""
+        """Return `use(run)`, where `run` launches the kernel, or None if the kernel cannot run."""
 
     @abstractmethod
     def nudges(self, like: Tensor) -> Tensor:
@@ -121,6 +131,19 @@ class FusedBackend(Backend):
 
         return self.attempt(Call.of("newton", problem.B), use)
 
+    def verify(self, problem: Problem, solution: Solution, plan: Polishing) -> bool:
+        def use(run: Run) -> bool:
+            left = solution.status.new_zeros(())
+            assert solution.W.is_contiguous()
+            arguments = _newton_job(
+                problem, plan, answer=solution.W, status=solution.status, doubt=solution.doubt,
+                value=solution.value, offset=solution.offset, residual=solution.residual, left=left,
+            )  # fmt: skip
+            run("newton", arguments)
+            return not left.item()
+
+        return bool(self.attempt(Call.of("newton", problem.B), use))
+
     def solve_adjoint(self, problem: Problem, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor] | None:
         def use(run: Run) -> tuple[Tensor, Tensor]:
             (Z, Y), outcome = g.split(W.shape[1:], dim=1), W.new_empty(len(W), dtype=torch.int64)
@@ -146,12 +169,10 @@ class FusedBackend(Backend):
         def use(run: Run) -> tuple[Tensor | None, Tensor] | None:
             B, (count, m, _) = problem.B, W.shape
             g_A, g_B = B.new_empty(count, m, m) if wants_a else None, B.new_empty(B.shape)
-            outcome = B.new_empty(count, dtype=torch.int64)
-            arguments = _newton_job(
-                problem, plan, W=W.double(), g=g.double(), outcome=outcome, g_A=g_A, g_B=g_B
-            )
+            left = B.new_zeros((), dtype=torch.int64)
+            arguments = _newton_job(problem, plan, W=W, g=g.double(), left=left, g_A=g_A, g_B=g_B)
             run("newton", arguments)
-            return None if (outcome == IRREGULAR).any() else (g_A, g_B)
+            return None if left.item() else (g_A, g_B)
 
         return self.attempt(Call.of("newton", problem.B), use)
 
@@ -265,7 +286,8 @@ class FusedBackend(Backend):
         long_descent: float,
         progress: Progress,
     ) -> Solution | None:
-        B, count = problem.B, len(task.items)
+        """Run a descent kernel on the task, in jobs of about `work_per_job` multiplications."""
+        B, count = problem.B, task.items.shape[0]
         call = Call.of(kernel, B, count)
         size = max(self.work_per_job // call.work, _LEAST_TASKS * torch.get_num_threads())
         if count > size:  # or each job would make its own copies
@@ -279,6 +301,8 @@ class FusedBackend(Backend):
                     span = slice(first, first + size)
                     part, out = task.take(span), solution.take(span)
                 W, trial = out.W, torch.empty_like(out.W)
+                # Work space. The kernel flags unsettled and unverified items in its last two
+                # entries.
                 ledger = out.status.new_zeros(4 * W.shape[0] + 2)
                 arguments = job(
                     "DescendJob", W, budget=part.budget, incumbent=part.incumbent.double(),
@@ -312,11 +336,10 @@ def _problems(problem: Problem, items: Tensor | None = None) -> dict[str, Tensor
 
 
 def _newton_job(problem: Problem, plan: Polishing, **given: Tensor | None) -> Job:
-    arrays = ("g", "g_turn", "result", "value", "offset", "residual", "result_turn", "g_A", "g_B")
     return job(
         "NewtonJob", problem.B, rank_tolerance=rank_tolerance(problem.precision),
         blur=problem.blur,
-        **plan._asdict(), **_problems(problem), **dict.fromkeys(arrays) | given,
+        **plan._asdict(), **_problems(problem), **_NEWTON_ARRAYS | given,
     )  # fmt: skip
 
 
@@ -326,7 +349,7 @@ def _call_for(data: Data) -> Call:
 
 
 def _data_job(name: str, data: Data, **fields: Any) -> Job:
-    """What is broadcast is not copied."""
+    """Fill a struct for least-squares data. Broadcast data are indexed instead of being copied."""
     call, X = _call_for(data), data.X
     for field, part in zip(Data._fields, data, strict=True):
         own = None if part is None else without_repeats(part)
@@ -356,8 +379,8 @@ def _contiguous(problem: Problem) -> Problem:
 
 def _empty_solution(B: Tensor, count: int) -> Solution:
     _, m, k = B.shape
-    value, offset, error, residual = B.new_empty(4, count, dtype=torch.float64)
-    iterations, status, doubt = B.new_empty(3, count, dtype=torch.int64)
+    value, offset, error, residual = B.new_empty(4, count, dtype=torch.float64).unbind()
+    iterations, status, doubt = B.new_empty(3, count, dtype=torch.int64).unbind()
     W, escape = B.new_empty(count, m, k), B.new_empty(count, m, 1)
     return Solution(
         W, value, offset, error, residual, iterations, status, escape, doubt, path="fused"

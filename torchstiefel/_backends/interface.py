@@ -1,4 +1,8 @@
-"""What a back end does: the work on small matrices that is too slow as separate torch calls."""
+"""The interface of a back end, which does work on small matrices faster than separate torch calls.
+
+There are three families of jobs, each with its own `supports_` method: solving and differentiating
+the quadratic problem, the polar decomposition, and passes over least-squares data.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +13,24 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchstiefel._backends.progress import Progress
-from torchstiefel._linalg.polar import Factors
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import Solution
+from torchstiefel._polar.decomposition import Factors
 
-# With restarts=None an item goes on only while reflections improve it, and at most this often.
+# An "escape" restarts an item from a reflection of a W that failed the test for optimality. With
+# restarts=None an item goes on only while escapes improve it, and for at most this many.
 ESCAPES = 8
-# What Newton's method finds near W: nothing sure, a regular minimum, or one that is proven global.
+# The outcomes of Newton's method near W: no reliable result, a minimum with a regular Hessian, or
+# one that is also proven global.
 IRREGULAR, REGULAR, PROVEN = 0, 1, 2
 
 
 class Task(NamedTuple):
-    """Descents to make. Every tensor has one entry for each."""
+    """A set of descents to run. Every tensor has one entry for each descent."""
 
-    items: Tensor  # distinct and ascending
+    items: Tensor  # indices into the problem's batch, distinct and ascending
     W: Tensor | None  # feasible starts, or None for the method's own
-    budget: Tensor  # the most steps
+    budget: Tensor  # the most steps that each may take
     incumbent: Tensor  # answers with a value below this are tested for optimality
     may_jump: bool = False  # whether a descent may leave its basin for a better point
     escapes: int = 0  # the reflections that a back end may try by itself, within the budget
@@ -38,16 +44,19 @@ class Task(NamedTuple):
 
 
 class Polishing(NamedTuple):
-    """How far to take Newton's method."""
+    """The settings for "polishing", which is the refinement of a solution by Newton's method."""
 
     accuracy: float  # an item is irregular if rounding could move it by a good share of this
-    goal: float  # the length of a step that ends the method
+    goal: float  # the method stops at a step of this length
     forcing: float  # the relative residual of each solve
     tests: bool = False  # whether to test the result for optimality
 
 
 class Polished(NamedTuple):
-    """What Newton's method gives. The rest, as in `Solution`, is void where that is IRREGULAR."""
+    """The result of Newton's method.
+
+    The fields after `outcome` are as in `Solution`, and are meaningless where it is IRREGULAR.
+    """
 
     outcome: Tensor
     W: Tensor
@@ -65,7 +74,7 @@ class Data(NamedTuple):
 
 
 class Square(NamedTuple):
-    """A fit with m = k, by the names in the struct SquareData."""
+    """The model of a fit with m = k. The field names are those of the struct SquareData."""
 
     centred: bool
     rotation: bool
@@ -75,7 +84,7 @@ class Square(NamedTuple):
 class Backend(ABC):
     """Fused kernels for one kind of device. It is offered only plain, real tensors.
 
-    A job that it supports may still give None, and then takes the PyTorch path.
+    A job that it supports may still return None, and the caller then takes the PyTorch path.
     """
 
     @abstractmethod
@@ -84,51 +93,63 @@ class Backend(ABC):
 
     @abstractmethod
     def supports_descent(self, problem: Problem) -> bool:
-        """Whether to offer it this problem, whose A has `entries`, for the next six jobs."""
+        """Whether it accepts this problem, whose A is dense, for `descend` to `certify` below."""
 
     @abstractmethod
     def descend(
         self, problem: Problem, task: Task, tol: float, patience: float, progress: Progress
     ) -> Solution | None:
-        """Riemannian conjugate gradients, and the test for optimality.
+        """Run Riemannian conjugate gradients, and test the answers for global optimality.
 
-        `patience` is what the next stage costs, in steps. An item for which
-        that stage would be faster comes back as SLOW. One whose restarts are all done comes back
-        without an escape direction.
+        `patience` is the cost of the next stage, in steps. An item that the next stage would finish
+        sooner gets the status SLOW. An item whose restarts are all done has no escape direction.
         """
 
     def refine(
         self, problem: Problem, task: Task, tol: float, steps: int, progress: Progress
     ) -> Solution | None:
-        """The same by the trust-region method, from the task's W, with `steps` for each descent."""
+        """As `descend`, but by the trust-region method, which starts from the task's W.
+
+        Each descent is allowed `steps` steps.
+        """
         return None
 
     def polish(self, problem: Problem, W: Tensor, plan: Polishing) -> Polished | None:
-        """Newton's method from W. It and the next are in double precision."""
+        """Refine W by Newton's method, in double precision."""
         return None
 
+    def verify(self, problem: Problem, solution: Solution, plan: Polishing) -> bool:
+        """Polish, in place, the items that have converged but whose accuracy is still in doubt.
+
+        `solution` must come from this back end. Returns whether all such items are now settled.
+        """
+        return False
+
     def solve_adjoint(self, problem: Problem, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor] | None:
-        """As `Newton.solve` in _solvers/newton.py."""
+        """Solve with half the Hessian at W, as `Newton.solve` in _solvers/newton.py does."""
         return None
 
     def gradients(
         self, problem: Problem, W: Tensor, g: Tensor, plan: Polishing, wants_a: bool
     ) -> tuple[Tensor | None, Tensor] | None:
-        """Those two in turn, and each item's gradients for A and B from the gradient g for W.
+        """Return each item's gradients for A and B, given the gradient g for W.
 
-        None unless every item is regular.
+        This combines `polish` and `solve_adjoint`. It returns None unless every item is regular.
         """
         return None
 
     def certify(
         self, problem: Problem, W: Tensor, source: Tensor, tolerance: float
     ) -> tuple[Tensor, Tensor] | None:
-        """The gap of each W, which was rounded from `source`, and the doubt that it is global."""
+        """Return the bound on f(W) − f* for each W, which was rounded from `source`, and a verdict.
+
+        The verdict is VERIFIED, UNVERIFIED or UNDECIDED, as in _manifold/solution.py.
+        """
         return None
 
     @abstractmethod
     def supports_polar(self, M: Tensor) -> bool:
-        """Whether the next two can take matrices like M, and are the faster way."""
+        """Whether `polar` and `polar_derivative` accept matrices like M, and beat PyTorch."""
 
     @abstractmethod
     def polar(self, M: Tensor, rotation: bool) -> Factors | None:
@@ -136,10 +157,10 @@ class Backend(ABC):
 
     @abstractmethod
     def polar_derivative(self, factors: Factors, G: Tensor) -> Tensor | None:
-        """The change of Q along G. All tensors have one type."""
+        """The derivative of the polar factor Q in the direction G. All tensors have one type."""
 
     def supports_data(self, data: Data) -> bool:
-        """Whether the next four can take such data, and are the faster way."""
+        """Whether the four methods below accept such data, and are faster than PyTorch."""
         return False
 
     def sums(self, data: Data, centred: bool) -> dict[str, Tensor] | None:
@@ -153,9 +174,9 @@ class Backend(ABC):
         return None
 
     def fit_balanced(self, data: Data, fit: Square, tol: float) -> dict[str, Tensor] | None:
-        """All of a fit with m = k, by the names in the struct BalancedJob.
+        """Solve a whole fit with m = k. The results are named as in the struct BalancedJob.
 
-        None unless every item is finite and converged.
+        Returns None unless every item is finite and has converged.
         """
         return None
 

@@ -1,4 +1,7 @@
-"""The structs of kernels/jobs.h as ctypes structures, read from that one declaration."""
+"""Build the argument structs of the kernels as ctypes structures.
+
+Their layouts are parsed from kernels/jobs.h, so that Python and C++ share one declaration.
+"""
 
 import ctypes
 import re
@@ -18,22 +21,23 @@ _POINTEES = {"int64_t": torch.int64, "double": torch.float64}
 class Job(ctypes.Structure):
     """The arguments of one kernel. It keeps the tensors that it points to alive."""
 
-    # Each field's name, and for an array its entries' type, where None stands for the batch's.
+    # For each field: its name, whether it is an array, and the type of an array's entries. None
+    # stands for the floating-point type of the batch.
     layout: list[tuple[str, bool, torch.dtype | None]]
     tensors: list[Tensor]
 
 
 def job(name: str, like: Tensor, **fields: Tensor | float | None) -> Job:
-    """The struct `name` for a batch with the shape and type of `like`."""
+    """Fill the struct `name` for a batch with the shape, (count, m, k), and type of `like`."""
     count, m, k = like.shape
     single = like.dtype == torch.float32
     return struct(name, like.dtype, count=count, m=m, k=k, single=single, **fields)
 
 
 def struct(name: str, dtype: torch.dtype | None = None, **fields: Tensor | float | None) -> Job:
-    """The struct `name`, whose arrays of type void hold `dtype`. Every field must be given.
+    """Fill the struct `name`, whose arrays of type void hold `dtype`. Every field must be given.
 
-    A tensor that is not contiguous is copied, so those that a kernel writes to must be.
+    A tensor that is not contiguous is copied, so any that a kernel writes to must be contiguous.
     """
     kind = _declared()[name]
     if len(fields) != len(kind.layout):
@@ -46,10 +50,10 @@ def struct(name: str, dtype: torch.dtype | None = None, **fields: Tensor | float
                 raise TypeError(f"{name}.{field} cannot point to {value.dtype}")
             if not value.is_contiguous() or value.is_neg():
                 value = value.resolve_neg().contiguous()
-            if not value.data_ptr():  # autograd's lazy zeros have no memory
+            if not (address := value.data_ptr()):  # autograd's lazy zeros have no memory
                 value = torch.zeros(value.shape, dtype=value.dtype, device=value.device)
             tensors.append(value)
-            value = value.data_ptr()
+            value = address or value.data_ptr()
         values.append(value)
     filled = kind(*values)
     filled.tensors = tensors

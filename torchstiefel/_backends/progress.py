@@ -43,7 +43,7 @@ class Progress:
         self._label, self._total, self._done = label, total, 0
 
     def advance(self, finished: int, steps: Tensor | int) -> None:
-        """`steps` may be each item's own count, of which the largest is added."""
+        """Add finished items and steps. If `steps` has a count per item, the largest is added."""
         if not self.is_shown:
             return
         self._done = min(self._done + finished, self._total)

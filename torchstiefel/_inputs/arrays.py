@@ -1,4 +1,4 @@
-"""Turn input as people have it into tensors."""
+"""Conversion of tensors, NumPy arrays, data frames and nested lists to dense tensors."""
 
 from typing import Any
 
@@ -37,10 +37,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def as_tensors(**values: Any) -> tuple[list[Tensor], torch.dtype]:
-    """The values as tensors on one device, and the floating type that a result should have.
+    """Return the values as tensors on one device, and the floating type that a result should have.
 
     The device is that of `device_of`. The type is the common type of the floating tensors and
-    arrays. Lists and integers adopt it, and alone they give float64.
+    arrays. Lists of numbers and integer arrays do not affect it. If there is nothing else, it is
+    float64, or float32 on a device without double precision.
     """
     first, *others = values.values()
     if isinstance(first, Tensor) and all(_is_like(value, first) for value in (first, *others)):
@@ -60,7 +61,7 @@ def as_tensors(**values: Any) -> tuple[list[Tensor], torch.dtype]:
     dtype = typed[0] if typed else torch.float64 if has_float64(device) else torch.float32
     for other in typed[1:]:
         dtype = torch.promote_types(dtype, other)
-    if not has_float64(device):  # NumPy's default type must not follow its array there
+    if not has_float64(device):  # the device cannot hold NumPy's default type, float64
         dtype = {torch.float64: torch.float32, torch.complex128: torch.complex64}.get(dtype, dtype)
     if any(tensor.is_complex() for tensor in tensors):
         dtype = torch.promote_types(dtype, torch.complex64)
@@ -122,6 +123,7 @@ def _numeric_array(value: Any) -> np.ndarray:
 
 
 def _share(array: np.ndarray) -> Tensor:
+    """A tensor that shares the array's memory, or that of a copy if torch cannot represent it."""
     kind, width = array.dtype.kind, array.dtype.itemsize
     if kind == "u" and width > 1:
         kind, width = "f", 8

@@ -11,7 +11,10 @@ HOW_TO_GO_ON = ". With check_errors=False, a solver call marks such items and so
 
 
 def non_finite(X: Tensor, allow_sync: bool) -> Tensor | None:
-    """Flags for the items of (count, ·, ·) that hold NaN or infinity. None if none is known to."""
+    """Flags, (count,), for the items of X, (count, ·, ·), that hold NaN or infinity.
+
+    With `allow_sync` the host reads the values, and the result is None if all are finite.
+    """
     if allow_sync and cmath.isfinite(X.sum().item()):
         return None
     flags = ~largest_entry(X).isfinite().view(-1)

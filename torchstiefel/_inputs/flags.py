@@ -1,4 +1,4 @@
-"""Arguments that are true or false."""
+"""Validation of Boolean arguments."""
 
 from typing import Any
 
@@ -7,15 +7,16 @@ import torch
 
 from torchstiefel._inputs.warn import warn
 
-# Python takes these for true, which is the opposite of what their writer means.
+# Python treats these strings as true, which is the opposite of what a caller means by them.
 _DENIALS = ("0", "f", "false", "n", "no", "none", "never", "off", "disable", "disabled")
 
 
 def check_flag(name: str, value: Any, lenient: bool = False) -> bool:
-    """Refuse a value that only looks like a flag, such as a scale of 2.
+    """Return `value` as a bool, and raise TypeError for anything else, such as `scale=2`.
 
-    Programs rely on a `lenient` flag to take any value by its truth. It accepts None and whatever
-    equals 0 or 1, refuses a word for false, and warns of the rest.
+    `lenient` is for flags to which existing programs pass any value for its truth. Such a flag
+    accepts None and anything equal to 0 or 1, refuses arrays and strings that mean false, and
+    accepts other values with a warning.
     """
     if isinstance(value, (bool, np.bool_)):
         return bool(value)

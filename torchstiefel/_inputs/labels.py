@@ -1,6 +1,8 @@
-"""Labelled input is paired by position. Where its labels suggest otherwise, the caller is told.
+"""Warnings for labelled input whose labels disagree with its order.
 
-The tables of pandas and polars and the arrays of xarray are known by their attributes alone.
+Rows and columns are always paired by position. If two arguments have the same labels in a different
+order, the caller probably meant them to be paired by label, and is warned. Objects of pandas,
+polars and xarray are recognised by their attributes, without importing those libraries.
 """
 
 from collections import Counter
@@ -20,18 +22,21 @@ class _Axis(NamedTuple):
     """The labels along an axis, and the code that a caller would write to use them."""
 
     labels: Any
-    read: str  # follows the array's name
-    select: str  # likewise, with % in place of the labels
+    read: str  # the code after the array's name that reads the labels
+    select: str  # the code after its name that reorders the axis, with % for the labels
 
 
 def columns_of(value: Any) -> Labels:
-    """The labels of a table's columns, or those of a list's first, in a form that can be stored."""
+    """The column labels of a table, or of the first in a list, as a plain list or None."""
     axes = [] if isinstance(value, Tensor) else _axes(_listed(value)[0])
     return None if len(axes) < 2 or axes[-1].labels is None else list(axes[-1].labels)
 
 
 def check_rows(**values: Any) -> None:
-    """Warn of arrays, or lists of them, whose rows or items have the same labels reordered."""
+    """Warn if two arguments have the same row or batch labels in different orders.
+
+    Each argument may be an array or a list of arrays.
+    """
     others = {name: v for name, v in values.items() if not (v is None or isinstance(v, Tensor))}
     if len(others) < 2:
         return
@@ -52,7 +57,7 @@ def check_rows(**values: Any) -> None:
 def check_transposed(
     name: str, value: Any, other: str, table: Any, is_vector: bool = False
 ) -> None:
-    """The same for the rows of `value`, which go with the columns of `table`."""
+    """Warn if the row labels of `value` are the column labels of `table` in a different order."""
     if value is None or isinstance(value, Tensor) or len(axes := _axes(_listed(table)[0])) < 2:
         return
     for item in _listed(value):
@@ -63,14 +68,17 @@ def check_transposed(
 
 
 def check_columns(name: str, earlier: Labels, later: Labels) -> None:
-    """The same for the columns of two blocks of rows."""
+    """Warn if a later block of rows has the column labels of an earlier one in another order."""
     if _is_reordered(earlier, later):
         selection = f"[earlier.columns], or in xarray {name}.sel with the earlier labels,"
         _warn(f"{name} has the column labels of earlier rows", name, selection)
 
 
 def _axes(value: Any) -> list[_Axis]:
-    """None at all for an array without labels. Labels are None along an axis that has none."""
+    """The axes of a labelled array, or an empty list for any other value.
+
+    An axis without labels has `labels` of None.
+    """
     kind = type(value)  # an instance also has its columns or coordinates as attributes
     if hasattr(kind, "indexes"):
         return [

@@ -1,4 +1,7 @@
-"""Missing values become NaN, which every call reports. NumPy's own conversion loses many."""
+"""Conversion of missing values to NaN, which every call then reports as non-finite input.
+
+NumPy's own conversion would lose many of them: it drops the mask of a masked array, for example.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +15,7 @@ _NUMBERS = {bool, int, float, complex}
 
 
 def unmasked(tensor: Tensor) -> Tensor:
-    """A plain tensor. That of a masked tensor has NaN where it has no value."""
+    """A MaskedTensor as a plain tensor with NaN for its missing entries, or any other as it is."""
     if not isinstance(tensor, MaskedTensor):
         return tensor
     masked: Any = tensor
@@ -22,7 +25,7 @@ def unmasked(tensor: Tensor) -> Tensor:
 
 
 def with_nan_for_missing(value: Any) -> Any:
-    """The value, or one that converts to the same array with NaN for what is missing."""
+    """An equivalent of `value` that NumPy converts to an array with NaN for the missing entries."""
     if isinstance(value, Sequence) and not isinstance(value, (str, bytes, memoryview)):
         is_plain = set(map(type, value)) <= _NUMBERS
         return value if is_plain else [with_nan_for_missing(entry) for entry in value]
@@ -45,7 +48,7 @@ def with_nan_for_missing(value: Any) -> Any:
 
 
 def _from_pandas(value: Any) -> Any:
-    """Only pandas' own column types have gaps that are not NaN already."""
+    """Replace pandas' missing values by NaN. Numeric NumPy columns use NaN for them already."""
     types = value.dtypes if getattr(value, "ndim", 1) == 2 else [value.dtype]
     if all(isinstance(kind, np.dtype) and kind.kind != "O" for kind in types):
         return value

@@ -1,4 +1,8 @@
-"""A batch of point sets of different sizes, as nested tensors or as lists of matrices."""
+"""Batches of point sets of different sizes, given as nested tensors or as lists of matrices.
+
+The sets are padded to a common size with rows of weight zero, which gives an ordinary weighted fit.
+Sets of very different sizes can be put in separate groups to limit the padding.
+"""
 
 from __future__ import annotations
 
@@ -11,30 +15,31 @@ from torch import Tensor
 from torchstiefel._inputs.arrays import as_tensor, device_of
 from torchstiefel._inputs.shapes import name_item
 
-# Sets that are padded together may grow to this many times their own size,
+# Padding may enlarge a group of sets to this many times its own number of rows, plus _FREE_ROWS.
 _GROWTH = 4
-# or to this many rows in all, which take about as long to read as one more call takes.
+# Reading this many rows takes about as long as the call that another group would need.
 _FREE_ROWS = 2**16
 
 
-def is_ragged(value: Any) -> bool:
+def is_ragged(value: Any, ndim: int = 2) -> bool:
+    """Whether the value is a nested tensor, or a list of `ndim`-D arrays of different shapes."""
     if isinstance(value, Tensor):
         return value.is_nested
     if not isinstance(value, (list, tuple)):
         return False
     shapes = set(map(_shape, value))
-    return len(shapes) > 1 and all(len(shape) == 2 for shape in shapes)
+    return len(shapes) > 1 and all(len(shape) == ndim for shape in shapes)
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    """That of an array, or of a nested list if it is as regular as its first entries."""
+    """The shape of an array, or of a nested list as judged by its first entries."""
     if isinstance(value, (list, tuple)):
         return (len(value), *(_shape(value[0]) if value else ()))
     return tuple(getattr(value, "shape", ()))
 
 
 class _Packed(NamedTuple):
-    """The rows of all sets, one after another."""
+    """The rows of all sets in one tensor, with the first row and the row count of each set."""
 
     rows: Tensor
     starts: Tensor
@@ -71,10 +76,10 @@ class _Packed(NamedTuple):
 
 
 class Sets:
-    """X, Y and any weights, checked to have the same rows in each set."""
+    """Ragged X, Y and optional weights, checked to have equal numbers of rows in each set."""
 
     def __init__(self, X: Any, Y: Any, weights: Any, names: tuple[str, str], ndim: int = 2) -> None:
-        """`ndim` is that of each set of Y."""
+        """`ndim` is the number of dimensions of each set in Y, and `names` name X and Y."""
         (x, y), device = names, device_of(X, Y)
         self._X, self._Y = _Packed.of(X, x, 2, device), _Packed.of(Y, y, ndim, device)
         self._weights = None if weights is None else _Packed.of(weights, "weights", 1, device)
@@ -90,7 +95,7 @@ class Sets:
         return len(self._counts)
 
     def groups(self) -> list[Tensor]:
-        """The sets in groups that padding does not make much larger."""
+        """Partition the indices of the sets into groups that padding does not enlarge much."""
         counts, order = self._counts.sort(descending=True, stable=True)
         groups = []
         while len(order):
@@ -101,7 +106,10 @@ class Sets:
         return groups or [order]
 
     def padded(self, sets: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """These sets, or all, as a batch. Each repeats its first row, with a weight of zero."""
+        """Return X, Y and the weights of these sets, or of all, as regular batches.
+
+        Each set is padded with copies of its first row, which get a weight of zero.
+        """
         device = self._counts.device
         sets = torch.arange(len(self), device=device) if sets is None else sets
         counts = self._counts[sets, None]

@@ -50,7 +50,7 @@ def common_batch(**batches: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def flatten(X: Tensor, name: str, batch: tuple[int, ...], item: tuple[int, ...]) -> Tensor:
-    """X with exactly one batch dimension. Its own must broadcast to `batch`."""
+    """Broadcast X to (*batch, *item), and flatten the batch dimensions into one."""
     if X.shape == (*batch, *item):
         return X if len(batch) == 1 else X.reshape(math.prod(batch), *item)
     own = tuple(X.shape[: X.ndim - len(item)])
@@ -64,7 +64,7 @@ def flatten(X: Tensor, name: str, batch: tuple[int, ...], item: tuple[int, ...])
 
 
 def without_repeats(X: Tensor) -> Tensor:
-    """Undo `expand` on the batch dimensions of matrices, so that a shared one is seen as such."""
+    """Undo `expand` on the batch dimensions, so that a shared matrix is recognised as shared."""
     if torch.compiler.is_compiling() or 0 not in X.stride()[:-2]:
         return X
     return X[tuple(slice(1) if step == 0 else slice(None) for step in X.stride()[:-2])]
@@ -72,7 +72,10 @@ def without_repeats(X: Tensor) -> Tensor:
 
 @contextmanager
 def numbered(items: Tensor) -> Iterator[None]:
-    """A block that works on these items of the caller's batch, and names them as it does."""
+    """A block that works on a subset of the caller's batch, whose indices are `items`.
+
+    Within it, `name_item` reports indices in the caller's batch instead of in the subset.
+    """
     token = _numbers.set(items)
     try:
         yield
@@ -81,7 +84,7 @@ def numbered(items: Tensor) -> Iterator[None]:
 
 
 def name_item(flags: Tensor, batch: tuple[int, ...]) -> str:
-    """Words for the first flagged item of a flattened batch, to follow a noun."""
+    """A phrase such as " at batch index 3" that locates the first flagged item in a message."""
     if not batch:
         return ""
     index = tuple(int(i) for i in np.unravel_index(int(flags.nonzero()[0, 0]), batch))

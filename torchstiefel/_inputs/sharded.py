@@ -1,4 +1,7 @@
-"""DTensors, whose entries are spread over ranks. Their module is imported only on meeting one."""
+"""Support for DTensors, whose entries are sharded over ranks.
+
+torch.distributed.tensor is imported only when a DTensor is met.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +14,12 @@ def is_dtensor(X: Tensor) -> bool:
 
 
 def whole(X: Any) -> Tensor:
-    """All the entries, on every rank."""
+    """The full tensor, gathered on every rank if X is a DTensor."""
     return X.full_tensor() if is_dtensor(X) else X
 
 
 def laid_out_as(like: Any, X: Any) -> Tensor:
-    """X on the device of `like`, and spread as it is. A local X must be equal on all ranks."""
+    """X on the device of `like`, and sharded as it is. A local X must be equal on all ranks."""
     if not is_dtensor(like):
         return whole(X).to(like.device)
     from torch.distributed.tensor import distribute_tensor
@@ -27,10 +30,10 @@ def laid_out_as(like: Any, X: Any) -> Tensor:
 
 
 def on_whole_items(function: Callable[[Tensor], Tensor], X: Any, batch_dims: int) -> Tensor:
-    """Apply a function that keeps the shape and treats each item of a batch alone.
+    """Apply a function that preserves shape and treats each item of a batch independently.
 
-    Ranks gather only what they lack of their own items, and the result is spread as X is, with
-    partial sums added up. Gradients flow.
+    Each rank gathers only what it lacks of its own items. The result is sharded as X is, with
+    partial sums reduced. The operation is differentiable.
     """
     if not is_dtensor(X):
         return function(X)
@@ -38,7 +41,8 @@ def on_whole_items(function: Callable[[Tensor], Tensor], X: Any, batch_dims: int
 
     mesh = X.device_mesh
     final = [Replicate() if place.is_partial() else place for place in X.placements]
-    # A strided shard is a piece of another mesh dimension's piece, so the two go together.
+    # A strided shard subdivides the shard of another mesh dimension, so if there is one, the whole
+    # tensor is gathered.
     is_simple = all(type(place) in (Shard, Replicate) for place in final)
     working = [
         place if is_simple and isinstance(place, Shard) and place.dim < batch_dims else Replicate()

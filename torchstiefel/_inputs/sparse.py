@@ -1,4 +1,4 @@
-"""Sparse input, from torch or SciPy."""
+"""Conversion of sparse input, from torch or SciPy."""
 
 from typing import Any
 
@@ -18,7 +18,10 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_data(name: str, value: Any, **beside: Any) -> tuple[Tensor, Tensor, torch.dtype]:
-    """A tensor that may be sparse, a dense one to go with it, and the type of a result."""
+    """Like `as_tensors`, for a `value` that may be sparse and one dense keyword argument.
+
+    Returns the two as tensors, and the floating type that a result should have.
+    """
     ((other, dense),) = beside.items()
     if not is_sparse(value):
         (value, dense), dtype = as_tensors(**{name: value, other: dense})
@@ -33,7 +36,7 @@ def as_data(name: str, value: Any, **beside: Any) -> tuple[Tensor, Tensor, torch
 
 
 def coalesced(matrix: Tensor, name: str) -> Tensor:
-    """In COO form, with each entry once and in order."""
+    """The matrix in COO form, with its entries sorted and duplicates summed."""
     if matrix.dense_dim():
         raise ValueError(
             f"a sparse {name} must be sparse in all its dimensions; use {name}.to_sparse()"
@@ -43,7 +46,7 @@ def coalesced(matrix: Tensor, name: str) -> Tensor:
 
 
 def entries_of(matrix: Tensor, name: str, device: torch.device) -> Entries:
-    """The items of a batch get the union of their patterns."""
+    """A sparse tensor as `Entries`. The items of a batch get the union of their patterns."""
     matrix, (*batch, n, m) = coalesced(matrix, name), matrix.shape
     (*owners, rows, columns), values = matrix.indices(), matrix.values()
     if owners:

@@ -1,10 +1,12 @@
-"""Whether autograd, torch.func or a tracer is following a call."""
+"""Tests of whether autograd, torch.func or a tracer is observing a call."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+from torchstiefel import _torch_internals as internals
 
 
 def is_tracked(*values: Any) -> bool:
@@ -17,32 +19,30 @@ def is_tracked(*values: Any) -> bool:
 
 
 def has_tangent(X: Tensor) -> bool:
-    is_on = torch.compiler.is_dynamo_compiling() or torch._C._is_fwd_grad_enabled()
+    is_on = torch.compiler.is_dynamo_compiling() or internals.is_forward_mode_enabled()
     return is_on and X.layout == torch.strided and forward_ad.unpack_dual(X).tangent is not None
 
 
 def is_recorded(value: Any) -> bool:
     """Whether torch records or replays the operators of a call, or the input has no values.
 
-    That is so under torch's own dispatch modes, such as that of selective checkpointing. Any other
-    mode is taken to be there to look at the operators.
+    That is so under torch.jit.trace and under torch's own dispatch modes, such as that of selective
+    checkpointing. A mode from any other package is assumed only to observe the operators.
     """
     if torch.jit.is_tracing() or (isinstance(value, Tensor) and value.is_meta):
         return True
-    depth = torch._C._len_torch_dispatch_stack()
-    return depth > 0 and any(
-        type(torch._C._get_dispatch_stack_at(i)).__module__.startswith("torch.")
-        for i in range(depth)
-    )
+    modules = modules_of_dispatch_modes()
+    return bool(modules) and any(name.startswith("torch.") for name in modules)
 
 
-def under_torch_func() -> bool:
-    """Whether a transform is active. Then even new tensors are wrappers without memory."""
-    return torch._C._are_functorch_transforms_active()
+def modules_of_dispatch_modes() -> list[str]:
+    """The name of the module that defines each active dispatch mode."""
+    count = internals.count_dispatch_modes()
+    return [type(internals.dispatch_mode_at(i)).__module__ for i in range(count)]
 
 
 def check_unmapped(value: Any) -> None:
-    """Refuse a tensor that vmap maps, or a list with one, where values are about to be read."""
+    """Raise if `value` is or contains a tensor under vmap, whose values cannot be read."""
     if isinstance(value, (list, tuple)):
         for entry in value:
             check_unmapped(entry)

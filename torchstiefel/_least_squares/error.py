@@ -1,4 +1,8 @@
-"""The squared error of a fit."""
+"""Evaluate the squared error ‖XZ − Y‖² of a fit, where Z = sW and the data may be centred.
+
+The error is ‖Y‖² plus the objective of the quadratic problem, which costs nothing to compute but
+cancels when the fit is close. It is then summed from the residuals instead.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -20,7 +24,7 @@ from torchstiefel._solvers.options import Options
 # A squared error above this share of ‖X‖² + ‖Y‖² loses at most four digits if taken from the sums,
 # which are in double precision. Nor does it feel the rounding of W to single precision.
 _FROM_SUMS = 1e-4
-# The other items are copied out of the batch this many entries at a time, which stay in the cache.
+# Items with a close fit are copied from the batch this many entries at a time, to stay in cache.
 _GATHERED = 2**18
 
 
@@ -31,7 +35,11 @@ def error_from_sums(problem: Problem, solution: Solution, sums: Sums) -> Tensor:
 def squared_error(
     rows: Rows, problem: Problem, solution: Solution, sums: Sums, Z: Tensor, options: Options
 ) -> Tensor:
-    """Of the coefficients Z: from the sums, unless that cancels because the fit is good."""
+    """Return the squared error, (count,), of the coefficients Z, (*, m, k).
+
+    It comes from the sums where that is accurate, and from the rows otherwise. Choosing item by
+    item means reading values, so that is done only on the CPU.
+    """
     may_look = options.allow_sync and Z.is_cpu and problem.dtype == problem.precision
     if not may_look or problem.A.entries is None:
         return problem.flat(_from_rows(rows, sums.x, sums.y, Z))
@@ -50,7 +58,7 @@ def squared_error(
 
 
 def _items(X: Tensor, batch: tuple[int, ...], index: Tensor) -> Tensor:
-    """These items of a batch that X broadcasts to."""
+    """Select items by their flat `index` in a batch that X broadcasts to."""
     return X.reshape(-1, *X.shape[-2:])[owners(X, batch).flatten()[index]]
 
 

@@ -1,4 +1,8 @@
-"""The data of a least-squares problem: checked once, then read in chunks of rows."""
+"""The data of a least-squares problem, which are checked once and then read in chunks of rows.
+
+Each chunk is converted to the widest floating-point type as it is read, so that a large X need not
+be copied whole.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,8 @@ from torchstiefel._linalg.sparse import Entries
 
 Chunk = tuple[Tensor, Tensor, Tensor | None]
 Piece = tuple[Tensor | Entries, Tensor, Tensor | None]
-# The numbers in a chunk, 32 MiB of them, and the fewest rows for which merging it pays.
+# The entries in a chunk, which take 32 MiB in double precision, and the fewest rows for which a
+# chunk repays the cost of merging its statistics.
 _CHUNK_ENTRIES, _CHUNK_ROWS = 2**22, 32
 
 
@@ -40,6 +45,10 @@ class Rows:
 
     @staticmethod
     def of(X: Any, Y: Any, weights: Any, names: tuple[str, str], allow_sync: bool = True) -> Rows:
+        """Convert and check the caller's data. `names` are those of X and Y in error messages.
+
+        Without `allow_sync` the weights are not checked for negative values.
+        """
         x, y = names
         check_rows(**{x: X, y: Y}, weights=weights)
         if is_ragged(X) or is_ragged(Y):
@@ -73,7 +82,7 @@ class Rows:
         return [X, self.Y] if self.weights is None else [X, self.Y, self.weights]
 
     def holding(self, X: Tensor, Y: Tensor, weights: Tensor | None = None) -> Rows:
-        """Rows of the same kind with other `tensors`."""
+        """Return a copy with these `tensors`. For a sparse X, the argument is its stored values."""
         return replace(
             self, X=X if isinstance(self.X, Tensor) else self.X.holding(X), Y=Y, weights=weights
         )
@@ -84,14 +93,14 @@ class Rows:
         return len(self.X.shape) == 2 and (self.weights is None or self.weights.ndim == 2)
 
     def without_data(self) -> Rows:
-        """For `holding` to fill again. It keeps none of the `tensors` alive."""
+        """Return an empty copy for `holding` to fill, which keeps none of the `tensors` alive."""
         return self.holding(*[self.Y.new_empty(0).detach()] * 2)
 
     def detached(self) -> Rows:
         return self._mapped(lambda part: without_repeats(part.detach()))
 
     def as_sparse(self) -> Rows:
-        """The same rows, for a dense X that all items share."""
+        """Return the same rows with X stored as sparse. X must be dense and shared by all items."""
         assert isinstance(self.X, Tensor)
         X = self.X if has_linear_algebra(self.X.device) else self.X.cpu()
         return replace(self, X=entries_of(X.to_sparse(), self.names[0], self.X.device))
@@ -102,8 +111,11 @@ class Rows:
         return widest_dtype(self.Y.new_empty(0, dtype=self.dtype))
 
     def chunks(self, whole: bool = False, for_sums: bool = False) -> Iterator[Chunk]:
-        """Dense blocks of rows in the widest type. Unless they are `for_sums`, they leave room for
-        the residuals of every item."""
+        """Yield dense blocks of rows (X, Y, weights) in the widest type, or one block if `whole`.
+
+        Unless they are `for_sums`, the blocks are small enough to leave room for the residuals of
+        every item in the batch.
+        """
         parts = [part for part in (self.X, self.Y, self.weights) if part is not None]
         n, m = self.X.shape[-2:]
         widest = max(math.prod(part.shape[:-2]) * part.shape[-1] for part in parts)
@@ -118,7 +130,7 @@ class Rows:
             yield X, Y, w
 
     def pieces(self) -> Iterator[Piece]:
-        """`chunks`, except that a sparse X comes whole and stays sparse."""
+        """Yield the same as `chunks`, except that a sparse X comes whole and stays sparse."""
         return self.chunks() if isinstance(self.X, Tensor) else iter([self.whole()])
 
     def whole(self) -> Piece:
@@ -129,7 +141,7 @@ class Rows:
         return rows.X, rows.Y, weights
 
     def check_finite(self, advice: str = "") -> None:
-        """Raise for an argument with NaN or infinity in a row that counts, and say where it is."""
+        """Raise if a row of non-zero weight holds NaN or infinity, and say where it is."""
         n, weights = self.Y.shape[-2], self.weights
         parts = {"weights": weights, self.names[0]: self.X, self.names[1]: self.Y}
         for name, part in parts.items():

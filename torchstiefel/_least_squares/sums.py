@@ -1,4 +1,10 @@
-"""Sufficient statistics for least squares, in a form that merges without losing digits."""
+"""Sufficient statistics for least squares, in a form that can be merged without losing digits.
+
+The statistics, or "sums", are the total weight, the weighted means of X and Y, and XᴴX, XᴴY and
+‖Y‖² of the weighted deviations from those means. They are computed for one chunk of rows at a time,
+and combined by the pairwise update of Chan, Golub and LeVeque. The deviations of X and of Y are
+each divided by a power of two, their "unit", so that the products stay in range.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchstiefel._inputs.finite import zero_non_finite
-from torchstiefel._inputs.tracking import is_tracked, under_torch_func
+from torchstiefel._inputs.tracking import is_tracked
 from torchstiefel._least_squares.rows import Chunk, Rows
 from torchstiefel._linalg.algebra import (
     diagonal,
@@ -21,17 +27,18 @@ from torchstiefel._linalg.algebra import (
     ratio,
 )
 from torchstiefel._linalg.sparse import Centred, Entries, cross, times
+from torchstiefel._torch_internals import under_torch_func
 
-# From this many columns on, halving a Gram matrix's work repays putting its blocks together.
+# From this many columns on, the work saved by symmetry repays assembling XᴴX from blocks.
 _BLOCKED_FROM = 512
-# Data with a norm between this and its reciprocal needs no unit, even in single precision.
+# Data whose norm is between this and its reciprocal need no scaling, even in single precision.
 _MODERATE = 1e8
-# Centring rows that are all the same leaves deviations below this share of their mean.
+# Centring identical rows leaves rounding errors below this fraction of their mean.
 RESIDUE = 1e-24
 
 
 class Side(NamedTuple):
-    """Where the rows of X or of Y lie, and the size of their deviations.
+    """The mean of the rows of X or of Y, (*, 1, columns), and the size of their deviations.
 
     The weighted mean is origin + offset. It is kept in two parts because a mean of 1e8 leaves no
     digits for the small differences between the means of two chunks.
@@ -47,32 +54,36 @@ class Side(NamedTuple):
         return rows.sub_(self.offset) if is_plain else rows - self.offset
 
     def scaled(self, rows: Tensor, weights: Tensor | None) -> Tensor:
-        """The rows as the sums took them in, with 0 for what is not finite."""
+        """Centre, weight and scale rows as for the sums, with 0 for entries that are not finite."""
         rows = self.centre(rows) if weights is None else self.centre(rows) * weights.sqrt()
         return zero_non_finite(rows / self.unit)
 
     def centre_any(self, rows: Tensor | Entries) -> Tensor | Centred:
-        """The same for rows that may be sparse, which do not fill in."""
+        """Centre dense or sparse rows. Sparse ones are centred implicitly, and do not fill in."""
         return (
             self.centre(rows) if isinstance(rows, Tensor) else rows.minus(self.origin, self.offset)
         )
 
 
 class Sums(NamedTuple):
-    """Weighted products of the deviations from the mean, each divided by its sides' units."""
+    """Weighted products of the deviations from the means, with X and Y divided by their units.
+
+    `xx` is XᴴX, (*, m, m), and `xy` is XᴴY, (*, m, k). `yy` and `total` are (*, 1, 1).
+    """
 
     total: Tensor  # the sum of the weights
     x: Side
     y: Side
     xx: Tensor
     xy: Tensor
-    yy: Tensor  # the trace alone
+    yy: Tensor  # ‖Y‖², the trace of YᴴY
 
     @staticmethod
     def of(rows: Rows, centred: bool, is_square: bool = False, allow_sync: bool = False) -> Sums:
-        """Without `centred`, deviations are from zero.
+        """Compute the statistics of dense rows. Without `centred`, deviations are from zero.
 
-        If W `is_square` or wide, only XᴴX's trace counts, and a multiple of I stands in for it.
+        `is_square` says that W is square or wide. Only the trace of XᴴX then matters, and `xx` is
+        the multiple of I with that trace.
         """
         chunks = rows.chunks(for_sums=True)
         parts = (Sums.of_chunk(chunk, centred, is_square, allow_sync) for chunk in chunks)
@@ -109,11 +120,11 @@ class Sums(NamedTuple):
         return Sums(total, x, y, xx, xy, yy)
 
     def witness(self) -> Tensor:
-        """A number per item that is finite exactly where all the data was."""
+        """Return a number per item, (*, 1, 1), that is finite exactly where all the data were."""
         return diagonal(self.xx).sum(-2, keepdim=True) + self.yy + self.total
 
     def about_zero(self) -> Sums:
-        """The same rows with deviations from zero in place of the mean."""
+        """Return the statistics of the same rows about zero, for a fit without a bias."""
         x_mean, y_mean = (side.origin + side.offset for side in (self.x, self.y))
         x, y = (
             Side(torch.zeros_like(side.origin), torch.zeros_like(side.offset), side.unit)
@@ -124,13 +135,13 @@ class Sums(NamedTuple):
 
 
 def has_spread(sums: Sums) -> Tensor:
-    """Whether the rows of X differ."""
+    """Flag the items whose rows of X differ by more than the rounding error of centring."""
     spread = diagonal(sums.xx).sum(-2, keepdim=True).sqrt() * sums.x.unit
     return spread > RESIDUE * sums.total.sqrt() * largest_entry(sums.x.origin)
 
 
 def bias_of(x: Side, y: Side, W: Tensor) -> Tensor:
-    """The bias that makes the mean residual zero."""
+    """Return the bias ȳ − x̄W, (*, 1, k), which makes the mean residual zero."""
     return (y.origin - times(x.origin, W)) + (y.offset - times(x.offset, W))
 
 
@@ -143,7 +154,10 @@ def total_weight(X: Tensor, weights: Tensor | None) -> Tensor:
 def deviations(
     X: Tensor, weights: Tensor | None, total: Tensor, centred: bool, allow_sync: bool = False
 ) -> tuple[Side, Tensor]:
-    """The side that X makes, and its deviations times √weights, divided by the side's unit."""
+    """Return the `Side` of X, and the deviations √weights·(X − mean)/unit.
+
+    The mean is found in two passes, of which the second corrects the rounding of the first.
+    """
     if weights is not None:
         X = torch.where(weights == 0, 0.0, X)
 
@@ -160,7 +174,7 @@ def deviations(
         X = X.sub_(offset)
     if weights is not None:
         X = X.mul_(weights.sqrt())
-    if allow_sync and X.is_cpu:  # where looking is free, it saves two passes and a copy
+    if allow_sync and X.is_cpu:  # the test is free on a CPU, and can save two passes and a copy
         size = norm(X)
         if ((size > 1 / _MODERATE) & (size < _MODERATE)).all():
             return Side(origin, offset, torch.ones_like(size)), X

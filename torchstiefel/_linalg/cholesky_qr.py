@@ -1,6 +1,8 @@
 """QR and the SVD of a batch of tall matrices, from routines that a GPU runs on a whole batch.
 
-Each also flags the items whose factors reproduce them to rounding, as LAPACK's would.
+Cholesky QR factorises XᴴX = RᴴR and sets Q = XR⁻¹. Shifting XᴴX and repeating the step extends it
+to ill-conditioned X. Both functions also return a flag for each item, which says whether its
+factors have a backward error as small as LAPACK's. factorisations.py recomputes the others.
 """
 
 import torch
@@ -11,29 +13,27 @@ from torchstiefel._linalg import lapack
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
 
-# cuSOLVER has a batched SVD for matrices with no more rows or columns than this.
-BATCHED_SVD = 32
-# Noise of this many rounding errors gives dependent columns a direction of their own.
+# Noise of this multiple of ε is added, which makes linearly dependent columns independent.
 _NOISE = 2
-# The shift, in rounding errors of the Gram matrix, that lets its Cholesky factor exist.
+# The shift, as a multiple of ε‖XᴴX‖, that lets the Cholesky factorisation succeed.
 _SHIFT = 16
-# A shifted pass takes about √ε off a condition of at most 1/ε. So the third leaves the columns
-# nearly orthonormal, and one is to spare.
+# A shifted pass multiplies the condition number, at most 1/ε, by about √ε. So the third leaves the
+# columns nearly orthonormal, the fourth finishes, and one is to spare.
 _PASSES = 5
 # With a Gram matrix this near I, one pass without a shift leaves only rounding.
 _NEARLY_ORTHONORMAL = 0.5
-# The backward error allowed, in rounding errors.
+# The backward error allowed, as a multiple of ε.
 _BACKWARD_ERROR = 16
 
 
 def qr(X: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
-    """Q and R at any rank, by shifted Cholesky QR.
+    """Return (Q, R) and the flags of accuracy, for X of any rank, by shifted Cholesky QR.
 
-    Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa (2020), doi 10.1137/18M1218212.
+    See Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa (2020), doi 10.1137/18M1218212.
     """
     eps, eye = epsilon(X.dtype), torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
     X = X.mT.clone(memory_format=torch.contiguous_format).mT  # the triangular solver's layout
-    # Columns of length 1, so that each is reproduced to its own rounding.
+    # Normalise the columns, so that the backward error of each is relative to its own length.
     size = _magnitude(X, (-2,))
     X = X.div_(size)
     length = vector_norm(X, dim=-2, keepdim=True).clamp(min=1)
@@ -43,7 +43,7 @@ def qr(X: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
         gram = Q.mH @ Q
         is_near = matrix_norm(gram - eye, keepdim=True) < _NEARLY_ORTHONORMAL
         shift = torch.where(is_near, 0.0, _SHIFT * eps * matrix_norm(gram, keepdim=True))
-        factor = lapack.cholesky_ex(gram.addcmul_(shift, eye), upper=True).L
+        factor = lapack.upper_cholesky(gram.addcmul_(shift, eye))
         Q = lapack.solve_triangular(factor, Q, upper=True, left=False)
         if is_near.all():
             break
@@ -53,28 +53,33 @@ def qr(X: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
 
 
 def svd(X: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
-    """U, s and Vᴴ. With many columns, a condition above about 100 is too much.
+    """Return the thin SVD (U, s, Vᴴ) and the flags of accuracy.
 
-    Singular values that are zero to rounding do not count towards that.
+    With more than `lapack.BATCHED_ROWS` columns, an item whose condition number exceeds about 100
+    is flagged as inaccurate. Singular values that are zero to rounding do not count towards that.
     """
     size = _magnitude(X, (-2, -1))
     # One NaN would make the small factorisation raise for the whole batch.
     is_finite = size.isfinite()
     X = torch.where(is_finite, X / size, 0.0)
-    U, s, Vh, is_accurate = _from_triangle(X) if X.shape[-1] <= BATCHED_SVD else _from_gram(X)
+    U, s, Vh, is_accurate = (
+        _from_triangle(X) if X.shape[-1] <= lapack.BATCHED_ROWS else _from_gram(X)
+    )
     return (U, s * size[..., 0], Vh), is_accurate & is_finite.view(-1)
 
 
 def _from_triangle(X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The SVD of X from that of its triangular factor R."""
     (Q, R), is_accurate = qr(X)
     U, s, Vh = lapack.svd(torch.where(is_accurate[:, None, None], R, 0.0))
     return Q @ U, s, Vh, is_accurate
 
 
 def _from_gram(X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """With V the eigenvectors of XᴴX, the R of XV is diagonal.
+    """The SVD of X from the eigenvectors V of XᴴX, and the QR factorisation of XV.
 
-    Unlike the roots of the eigenvalues, it resolves singular values down to ε‖X‖.
+    That R is diagonal if V is accurate. Unlike the square roots of the eigenvalues, its diagonal
+    resolves singular values down to ε‖X‖.
     """
     V = lapack.eigh(X.mH @ X).eigenvectors.flip(-1)
     (U, R), is_accurate = qr(X @ V)

@@ -1,4 +1,7 @@
-"""Orthonormal coordinates for all that is orthogonal to a few vectors."""
+"""Orthonormal coordinates for the orthogonal complement of c vectors in m dimensions.
+
+They turn the constraint that W be orthogonal to those vectors into a problem with m − c rows.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +15,10 @@ from torchstiefel._linalg import factorisations
 
 @dataclass(frozen=True, eq=False)
 class Complement:
-    """The block reflector I − YYᴴ takes the span of `excluded` to the first coordinates.
+    """The complement of the columns of `excluded`, represented by a block Householder reflector.
 
-    The rest are the coordinates of its complement. Both tensors are (count or 1, m, c).
+    I − YYᴴ maps the span of `excluded` onto the first c coordinates, so the last m − c are
+    coordinates for the complement. Both tensors are (count or 1, m, c).
     """
 
     excluded: Tensor
@@ -22,7 +26,12 @@ class Complement:
 
     @staticmethod
     def of(U: Tensor) -> Complement:
-        """For orthonormal U. Each of its principal vectors is reflected onto its partner's back."""
+        """The complement of U, which has orthonormal columns.
+
+        The SVD of U's first c rows pairs the principal vectors of its span with those of the first
+        c coordinates. Each is reflected onto the negative of its partner, which avoids
+        cancellation.
+        """
         c = U.shape[-1]
         partners, cosines, Vh = factorisations.svd(U[:, :c])
         Y = U @ Vh.mH
@@ -41,11 +50,12 @@ class Complement:
         )
 
     def into(self, X: Tensor) -> Tensor:
-        """The coordinates of X's part in the complement."""
+        """The coordinates, (count, m − c, k), of the projection of X onto the complement."""
         Y, c = self.Y.to(X.dtype), self.rank
         return X[:, c:] - Y[:, c:] @ (Y.mH @ X)
 
     def back(self, X: Tensor) -> Tensor:
+        """The vectors, (count, m, k), whose coordinates in the complement are X."""
         Y, c = self.Y.to(X.dtype), self.rank
         whole = Y @ -(Y[:, c:].mH @ X)
         whole[:, c:] += X
@@ -53,15 +63,16 @@ class Complement:
 
 
 class Staircase(Complement):
-    """Coordinates that keep rows of different size apart. Here Y is their basis, written out.
+    """Coordinates for the complement that do not mix rows of very different scale.
 
-    With the rows in descending order of size, Y is lower trapezoidal. So no large row is mixed into
-    the coordinates of the small ones, as by a reflector, and a graded matrix stays graded.
+    Here Y is an explicit orthonormal basis, (count or 1, m, m − c), which is lower trapezoidal when
+    the rows are sorted by decreasing scale. Unlike a reflector, it mixes no large row into the
+    coordinates of the small ones, so a graded matrix stays graded.
     """
 
     @staticmethod
     def along(complement: Complement, sizes: Tensor) -> Staircase:
-        """The same complement, for the rows' `sizes`, (count or 1, m, 1)."""
+        """The same subspace as `complement`, for rows of scale `sizes`, (count or 1, m, 1)."""
         U = complement.excluded
         count, (_, m, c) = max(len(U), len(sizes)), U.shape
         eye = torch.eye(m - c, dtype=U.dtype, device=U.device).expand(len(U), -1, -1)

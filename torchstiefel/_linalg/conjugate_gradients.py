@@ -1,6 +1,7 @@
-"""Batched, projected conjugate gradients, truncated as by Steihaug and Toint.
+"""Projected, preconditioned conjugate gradients for a batch of linear systems on tangent spaces.
 
-Nocedal and Wright, Numerical Optimization (2006), algorithms 7.2 and 16.2.
+With a trust-region radius this is the truncated method of Steihaug and Toint. See Nocedal and
+Wright, Numerical Optimization (2006), algorithms 7.2 and 16.2.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchstiefel._linalg.algebra import inner, norm, ratio
 
-# Reading a flag is free on the CPU. Elsewhere it waits for the device, so it is done this seldom.
+# Off the CPU, a test for termination makes the host wait, so it is made once in this many steps.
 _DEVICE_PERIOD = 4
 
 
@@ -32,13 +33,22 @@ def conjugate_gradients(
     project: Callable[[Tensor], Tensor] | None = None,
     grace: int | None = None,
 ) -> LinearSolve:
-    """Solve hessian(X) = rhs for tangent X, to a relative residual of `tol`.
+    """Solve hessian(X) = rhs for a tangent X, (count, m, k).
 
-    `precondition(r)` gives r without its normal part, and a tangent approximate solution for it.
-    An item stops at a direction whose curvature is at most `flat`. With `radius` it instead
-    follows one without curvature to ‖X‖ = radius, and never goes further (Steihaug's rule).
-    `project` keeps directions tangent to rounding, as a nearly singular system needs. After
-    `grace` steps the solve is given up once no running item is on course to end in `max_steps`.
+    Args:
+        hessian: The product with the self-adjoint operator.
+        precondition: Maps a residual r to a pair: r without its normal component, and a tangent
+            approximation to the solution for r.
+        rhs: The right-hand side.
+        tol: The relative residual to reach, in the norm that the preconditioner defines.
+        max_steps: The most steps to take.
+        flat: Without `radius`, an item stops at a direction whose curvature is at most this.
+        radius: The trust-region radius. An item whose step would cross ‖X‖ = radius, or whose
+            direction has no positive curvature, stops on that boundary (Steihaug's rule).
+        project: Reprojects each direction onto the tangent space, which a nearly singular
+            system needs because of rounding.
+        grace: After this many steps, the solve is abandoned if no running item converges fast
+            enough to finish within `max_steps`.
     """
     X = torch.zeros_like(rhs)
     r, direction = precondition(rhs)

@@ -1,23 +1,26 @@
-"""What the basic operations cost, in multiplications of a large matrix product.
+"""A cost model for the basic operations, which _routes.py and the preconditioners use.
 
-The figures are from a CPU with two cores, on which a millisecond is about 3e7 of those. Only their
-ratios count, and a factor of two in any of them moves a choice only where the choices are close.
+The unit is the time of one multiplication within a large matrix product. The figures are from a CPU
+with two cores, on which a millisecond is about 3e7 units. Only their ratios matter, and an error of
+a factor of two changes a choice only where the alternatives cost about the same.
 """
 
-# One call of torch on small tensors.
+# The overhead of one torch call, which is all that it costs on small tensors.
 CALL = 2e5
 # A product with fewer columns than this is limited by reading its matrix.
 _THIN = 8
-# For each stored entry and column, in a sparse product.
+# The cost of a sparse product, for each stored entry and each column of the dense factor.
 _SPARSE_ENTRY = 8
-# A triangular factor is written and read at a lower speed than a product's operands.
+# The cost of a Cholesky factorisation over m³. It exceeds the operation count, as a triangular
+# factor is written and read more slowly than the operands of a product.
 _CHOLESKY = 0.5
-# The eigenvectors of a Hermitian matrix, and the singular vectors of any, for each n²m.
+# The cost over m³ of a Hermitian eigendecomposition and of a square SVD, both with vectors.
 _EIGH, _SVD = 8, 20
-# A sparse LU, for each stored entry and for the cube of the width of the graph's level sets.
+# The cost of a sparse LU factorisation, for each stored entry and for the cube of the separator:
+# the width of the level sets of the matrix's graph (`SparseLU.separator`).
 _LU_ENTRY, _LU_SEPARATOR = 1.2e4, 50
-# Its factors hold so many entries for each stored one and for the square of that width. A solve
-# with them costs _LU_SOLVE for each entry and column.
+# The LU factors hold _FILL_ENTRY entries for each stored one, plus _FILL_SEPARATOR times the square
+# of the separator. A solve costs _LU_SOLVE for each of these entries and each column.
 _FILL_ENTRY, _FILL_SEPARATOR, _LU_SOLVE = 3, 10, 40
 
 

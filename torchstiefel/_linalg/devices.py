@@ -1,4 +1,4 @@
-"""What a device lacks."""
+"""Which devices are present, and which types and operations they support."""
 
 import torch
 
@@ -29,6 +29,6 @@ def present() -> list[torch.device]:
 
 
 def wait() -> None:
-    """Until every device has done the work that is queued on it."""
+    """Block until every accelerator has finished the work that is queued on it."""
     for device in present()[1:]:
         torch.accelerator.synchronize(device)

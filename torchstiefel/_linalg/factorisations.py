@@ -1,7 +1,8 @@
-"""The factorisations, by routes that suit every device. The rest of the package calls no others.
+"""The dense factorisations that the rest of the package calls, on any device.
 
-On a GPU, torch takes a batch one matrix at a time in QR, and in any SVD but the smallest. A large
-batch there goes through Cholesky QR, and torch gets only the items for which that fails.
+Most come straight from lapack.py, which wraps torch.linalg. QR and the SVD need more, because on a
+GPU torch loops over a batch for QR and for any SVD but the smallest. A large batch there goes
+through cholesky_qr.py instead, and torch gets only the items for which that is inaccurate.
 """
 
 import math
@@ -13,11 +14,29 @@ import torch
 from torch import Tensor
 
 from torchstiefel._linalg import cholesky_qr, devices, lapack
-from torchstiefel._linalg.lapack import cholesky_ex, eigh, eigvalsh, slogdet, solve_triangular
+from torchstiefel._linalg.lapack import (
+    cholesky_ex,
+    eigh,
+    eigvalsh,
+    slogdet,
+    solve_triangular,
+    upper_cholesky,
+)
 
-__all__ = ["cholesky_ex", "eigh", "eigvalsh", "qr", "slogdet", "solve_triangular", "svd", "svdvals"]
+__all__ = [
+    "cholesky_ex",
+    "eigh",
+    "eigvalsh",
+    "qr",
+    "slogdet",
+    "solve_triangular",
+    "svd",
+    "svdvals",
+    "upper_cholesky",
+]
 
-# A loop over this many items takes about as many launches as Cholesky QR of any number.
+# Up to this many items, torch's loop launches no more GPU kernels than Cholesky QR does for a batch
+# of any size, roughly.
 LARGEST_LOOP = 16
 
 
@@ -54,16 +73,19 @@ def svdvals(X: Tensor) -> Tensor:
 
 
 def _svd_would_loop(X: Tensor) -> bool:
-    return _is_large_batch(X) and max(X.shape[-2:]) > cholesky_qr.BATCHED_SVD
+    return _is_large_batch(X) and max(X.shape[-2:]) > lapack.BATCHED_ROWS
 
 
 def _loops_slowly(device: torch.device) -> bool:
-    """The CPU's loop launches nothing, and is several times as fast as Cholesky QR."""
+    """Whether torch's loop over a batch is slow on this device.
+
+    On the CPU it launches no kernels, and is several times as fast as Cholesky QR.
+    """
     return device.type != "cpu" and devices.has_linear_algebra(device)
 
 
 def _is_large_batch(X: Tensor) -> bool:
-    """Whether it is, on a device where that matters, with values that the host may branch on."""
+    """Whether X is a batch that is worth Cholesky QR, and whose values the host may branch on."""
     return (
         _loops_slowly(X.device)
         and not torch.compiler.is_compiling()
@@ -80,6 +102,7 @@ def _mended(
     attempt: Callable[[Tensor], tuple[Sequence[Tensor], Tensor]],
     fallback: Callable[[Tensor], Any],
 ) -> list[Tensor]:
+    """Factorise X by `attempt`, and redo with `fallback` the items that it finds inaccurate."""
     items = X.flatten(0, -3)
     factors, is_accurate = attempt(items)
     (doubtful,) = (~is_accurate).nonzero(as_tuple=True)

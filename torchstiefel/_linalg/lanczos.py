@@ -1,6 +1,7 @@
-"""The ends of a spectrum from products alone, by the Lanczos process.
+"""The lowest eigenvalue of a Hermitian operator and its eigenvector, by the Lanczos process.
 
-Without reorthogonalisation, as in Parlett, The Symmetric Eigenvalue Problem (1998), chapter 13.
+The process runs without reorthogonalisation, as in Parlett, The Symmetric Eigenvalue Problem
+(1998), chapter 13. It needs only products with the operator, and stores no basis.
 """
 
 import math
@@ -17,17 +18,17 @@ from torchstiefel._linalg.pseudo_random import pseudo_random_like
 
 Product = Callable[[Tensor], Tensor]
 
-# A review takes an eigendecomposition, so the first waits for this many steps, and each later one
-# for a quarter as many again as have been taken.
+# A test of convergence takes an eigendecomposition of the tridiagonal matrix. So the first comes
+# after this many steps, and each later one when the number of steps has grown by a quarter.
 _FIRST_REVIEW = 8
 
 
 class RitzPair(NamedTuple):
-    """An estimate of the lowest eigenvalue. It is never below the true one."""
+    """The lowest Ritz pair of each item. Its value is never below the lowest eigenvalue."""
 
     value: Tensor
     error: Tensor  # some eigenvalue lies within this distance of `value`
-    cleared: Tensor  # no eigenvalue lies below `above`, save with the accepted risk
+    cleared: Tensor  # no eigenvalue lies below `above`, except with probability `risk`
     weights: Tensor  # the eigenvector in the Lanczos basis
 
 
@@ -58,7 +59,8 @@ def lowest_eigenvalue(
             continue
         review_at = min(steps + max(2, steps // 4), max_steps)
         a, b = torch.cat(alphas, 1)[..., 0].to(wide), torch.cat(betas, 1)[..., 0].to(wide)
-        # After a breakdown the basis is zero. Keep those rows away from the low end.
+        # After a breakdown the Lanczos vectors are zero. Give their rows a large diagonal entry, so
+        # that they cannot supply the lowest Ritz value.
         live = torch.nn.functional.pad(b[:, :-1] > 0, (1, 0), value=True)
         a = torch.where(live, a, a.abs().amax(1, keepdim=True) + 1)
         values, vectors = factorisations.eigh(a.diag_embed() + b[:, :-1].diag_embed(-1))
@@ -67,7 +69,8 @@ def lowest_eigenvalue(
         if above is None:
             target, cleared = values[:, -1:, None], torch.zeros_like(finished)
         else:
-            # The start's component below `above` is at most the norm of the Lanczos polynomial.
+            # The starting vector's component in the eigenspaces below `above` is at most
+            # ∏βⱼ/∏(θⱼ − above), for the Ritz values θⱼ. `leak` is the logarithm of that.
             leak = (b.log() - (values - above[..., 0]).log()).sum(1)[:, None, None]
             exhausted = (error == 0) & (value >= above)
             target, cleared = above, exhausted | (leak <= math.log(risk / math.sqrt(m)))
@@ -81,7 +84,10 @@ def lowest_eigenvalue(
 
 
 def eigenvector(product: Product, like: Tensor, weights: Tensor) -> Tensor:
-    """The unit vector for `RitzPair.weights`. The basis is made again instead of being stored."""
+    """The unit Ritz vector, (count, m, 1), whose coordinates are `RitzPair.weights`.
+
+    The Lanczos basis was not stored, so the process is run again to regenerate it.
+    """
     total = torch.zeros_like(like[..., :1])
     for weight, (vector, _, _) in zip(weights.split(1, 1), _lanczos(product, like), strict=False):
         total = total + weight.to(like.dtype) * vector
@@ -89,6 +95,7 @@ def eigenvector(product: Product, like: Tensor, weights: Tensor) -> Tensor:
 
 
 def _lanczos(product: Product, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield each Lanczos vector with its tridiagonal entries α and β, from a fixed start."""
     vector = unit(pseudo_random_like(like[..., :1], draw=103))
     behind = torch.zeros_like(vector)
     while True:

@@ -1,7 +1,7 @@
-"""Importing this tells Dynamo to record `factorise_mapped` as one call.
+"""Importing this module tells Dynamo to record `factorise_mapped` as one call.
 
-Dynamo would pass over its rule for vmap. The notice has a module of its own because giving it
-imports Dynamo, which only those who compile should pay for.
+Dynamo would otherwise ignore its rule for vmap. The registration has its own module because it
+imports Dynamo, a cost that only callers who compile should pay.
 """
 
 import torch

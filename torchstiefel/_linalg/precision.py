@@ -1,4 +1,4 @@
-"""Which floating-point type a computation runs in, and keeping lower precision out of it."""
+"""The floating-point type that a computation runs in, and protection from reduced precision."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchstiefel._linalg import devices
-from torchstiefel._linalg.flags import exact_products
+from torchstiefel._linalg.tf32 import exact_products
 
 # The rounding error of a residual, in units of epsilon times the size of the terms summed.
 ROUNDING = 8.0
 # The promised error of a converged W and of its derivatives, for input in each precision.
 _DOUBLE_ACCURACY, _SINGLE_ACCURACY = 1e-6, 1e-3
-# Of the types that we compute in. Asking torch every time shows in a small call.
+# Machine epsilon for the working types, cached because torch.finfo adds time to a small call.
 _EPSILON = {
     dtype: torch.finfo(dtype).eps
     for dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)

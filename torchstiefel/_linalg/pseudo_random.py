@@ -1,4 +1,4 @@
-"""Matrices in general position that come from a hash, not from a random state."""
+"""Deterministic matrices in general position, from a hash instead of a random number generator."""
 
 import math
 
@@ -14,13 +14,14 @@ def pseudo_random_like(X: Tensor, draw: int = 0) -> Tensor:
 def pseudo_random(rows: int, columns: int, like: Tensor, draw: int = 0) -> Tensor:
     """A (1, rows, columns) matrix in general position, with columns of length about 1.
 
-    It is a hash of each entry's position and `draw`: three rounds of a linear congruential step
-    and an xor-shift. So it is the same on every device and in every batch, it touches no random
-    state, and it compiles. Starts use the draws below 100, and probes those above.
+    Each entry is a hash of its position and the seed `draw`: three rounds of a linear congruential
+    step and an xor-shift. So the matrix is the same on every device and in every batch, no random
+    state is touched, and the function can be compiled. By convention, starting points use values of
+    `draw` below 100, and random test vectors use those above.
     """
     parts = 2 if like.is_complex() else 1
     mask = 2**31 - 1
-    # In place, as there may be many millions.
+    # The operations are in place, as there may be many millions of entries.
     state = torch.arange(rows * columns * parts, device=like.device)
     state.add_(7919 * draw + 1).bitwise_and_(mask)
     for multiplier in (1103515245, 1664525 + 2 * draw, 22695477):

@@ -1,10 +1,10 @@
-"""Memory that an iteration reuses from step to step."""
+"""Buffers that an iteration reuses from step to step, to avoid large allocations on the CPU."""
 
 import torch
 from torch import Tensor
 
-# The C allocator hands back smaller blocks for reuse. Larger ones may come fresh from the system,
-# and touching their pages then costs more than the arithmetic. A GPU's allocator keeps them all.
+# The C allocator reuses freed blocks below this size. Larger ones may come fresh from the system,
+# and their page faults then cost more than the arithmetic. A GPU's allocator caches all sizes.
 _LARGE_BYTES = 2**19
 
 
@@ -16,7 +16,10 @@ def is_large(X: Tensor) -> bool:
 
 
 class Scratch:
-    """Named blocks for the `out` of an operation. Where a fresh result is cheap they are None."""
+    """Named buffers to pass as the `out` argument of an operation.
+
+    If the tensor given to the constructor is not large, every buffer is None and torch allocates.
+    """
 
     def __init__(self, like: Tensor) -> None:
         self._is_large = is_large(like)

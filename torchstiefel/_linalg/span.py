@@ -1,4 +1,8 @@
-"""Coordinates in a small subspace that holds everything a problem with wide data can involve."""
+"""Coordinates in a small subspace to which a problem with wide data can be restricted.
+
+If the data X has far fewer rows than columns, A = XᴴX and B lie within its row space. That space,
+extended by a few directions such as those of W, then holds everything that the problem involves.
+"""
 
 import torch
 from torch import Tensor
@@ -9,16 +13,19 @@ from torchstiefel._linalg.precision import epsilon
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
 from torchstiefel._linalg.stack import Stack
 
-# Noise of this many rounding errors supplies directions where the blocks have none to add.
+# Noise of this multiple of ε supplies new directions where the blocks lie within the basis.
 _NOISE = 16
-# Two passes orthogonalise a column of any real size, and the third one that is only that noise.
+# Two passes orthogonalise a column with a significant component outside the basis. The third is for
+# a column whose only such component is the noise.
 _PASSES = 3
 
 
 class Span:
-    """The columns of `basis`, which items may share, extended per item to contain `blocks`.
+    """An orthonormal `basis`, which items may share, extended for each item to contain `blocks`.
 
-    If A and B lie within `basis`, A maps this subspace to itself and is zero on the extension.
+    If the ranges of A and B lie within `basis`, then A maps this subspace into itself and is zero
+    on the extension. `into` takes vectors to their coordinates, and `back` takes coordinates to
+    vectors.
     """
 
     def __init__(self, basis: Stack, blocks: list[Tensor]) -> None:

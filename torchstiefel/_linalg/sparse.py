@@ -1,4 +1,8 @@
-"""A sparse data matrix that can be centred without filling in."""
+"""Sparse data matrices, and their products after centring, without loss of sparsity.
+
+`Entries` is a sparse matrix in coordinate form, and `Centred` is one with a row subtracted from all
+of its rows. `times`, `cross` and `column_squares` accept a `Centred` or a dense tensor.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +21,14 @@ from torchstiefel._linalg.devices import has_linear_algebra
 
 @contextmanager
 def quiet_sparse() -> Iterator[None]:
-    """Torch announces that CSR is in beta, which is no concern of a caller who did not use it."""
+    """Suppress torch's notice that CSR is in beta, which is no concern of the caller's."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse .* (beta state|implicitly disabled)")
         yield
 
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A CSR matrix with 32-bit indices where they fit. Others are converted in every product."""
+    """A CSR matrix, with 32-bit indices if they fit, as torch converts others in each product."""
     if max(len(values), *shape) < 2**31:
         starts, columns = starts.int(), columns.int()
     with quiet_sparse():
@@ -39,14 +43,14 @@ def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...])
 
 
 def csr_product(matrix: Tensor, X: Tensor) -> Tensor:
-    """Unlike `matmul`, this does not fill its result with zeros and then copy it."""
+    """`matrix @ X`, without the zero fill and the copy of the result that `matmul` makes."""
     out = X.new_empty(matrix.shape[0], X.shape[1])
     return torch.addmm(out, matrix, X, beta=0, out=out)
 
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """A (*, n, m) matrix by its entries, in the order of the rows. All items have one pattern."""
+    """A sparse (*, n, m) matrix in coordinate form, sorted by row. All items share one pattern."""
 
     rows: Tensor
     columns: Tensor
@@ -89,7 +93,7 @@ class Entries:
         return image.view(n, *wide.shape[1:]).movedim(0, -2)
 
     def written_out(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """Some rows as a dense matrix."""
+        """The rows from `start` up to `stop`, as a dense matrix."""
         n, m = self.size
         stop = n if stop is None else min(stop, n)
         part = slice(*torch.searchsorted(self.rows, self.rows.new_tensor([start, stop])).tolist())
@@ -106,7 +110,11 @@ class Entries:
         )
 
     def minus(self, origin: Tensor, offset: Tensor) -> Centred:
-        """The matrix with origin + offset, each (*, 1, m), taken from every row."""
+        """Subtract origin + offset, each (*, 1, m), from every row.
+
+        The columns in which `origin` is non-zero become dense, and it is subtracted from them at
+        once. `offset` is kept apart, and is applied in each product.
+        """
         is_full = (origin != 0).reshape(-1, self.size[1]).any(0)
         full, inside = indices(is_full), is_full[self.columns]
         part = self.where(inside)
@@ -128,10 +136,11 @@ def _is_dual(X: Tensor) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Centred:
-    """A sparse matrix, and a few `full` columns that are written out, less a row `offset`.
+    """A sparse matrix, plus a few dense columns, minus the row `offset` in every row.
 
-    Taking the offset out after a product cancels digits if a column's mean is far above its
-    deviation. But such a column is mostly filled, so its mean can be taken out first.
+    Subtracting the offset after a product causes cancellation if a column's mean is far above its
+    standard deviation. But such a column has few zeros, so little is lost by storing it densely and
+    centring it beforehand. `full` holds the indices of those columns, and `block` their entries.
     """
 
     sparse: Entries
@@ -144,7 +153,7 @@ class Centred:
         return self.sparse.size
 
     def numel(self) -> int:
-        """The entries that are stored."""
+        """The number of entries that are stored."""
         return self.sparse.values.numel() + self.block.numel()
 
     def mapped(self, linear: Callable[[Tensor], Tensor]) -> Centred:
@@ -160,7 +169,7 @@ def times(X: Tensor | Centred, W: Tensor) -> Tensor:
 
 
 def cross(X: Tensor | Centred, Y: Tensor) -> Tensor:
-    """XᴴY, likewise."""
+    """XᴴY, also without copying a matrix that a batch shares."""
     if isinstance(X, Tensor):
         return torch.einsum("...nm,...nk->...mk", X.conj(), Y)
     product = X.sparse.adjoint @ Y - X.offset.mH * Y.sum(-2, keepdim=True)

@@ -1,4 +1,4 @@
-"""Sparse factors by SciPy's SuperLU, where SciPy is installed. They work on the CPU."""
+"""Sparse factorisations of A − σI by SuperLU. They need SciPy, and run on the CPU."""
 
 from collections.abc import Callable
 from functools import cache, cached_property
@@ -19,7 +19,7 @@ def is_available() -> bool:
 
 
 class SparseLU:
-    """For a Hermitian matrix in CSR form."""
+    """Factorises shifts of a Hermitian CSR matrix A, and estimates the fill-in beforehand."""
 
     def __init__(self, A: Tensor) -> None:
         import scipy.sparse
@@ -29,9 +29,9 @@ class SparseLU:
 
     @cached_property
     def separator(self) -> float:
-        """About the size of the last dense block of a factor, which decides the costs.
+        """An estimate of the order of the last dense block of a factor, which determines its cost.
 
-        The widths of the rows in the order of Cuthill and McKee follow that.
+        The estimate is the root-mean-square bandwidth of the rows in reverse Cuthill-McKee order.
         """
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -41,7 +41,10 @@ class SparseLU:
         return float(np.sqrt(np.mean(np.maximum(place - first, 0) ** 2.0)))
 
     def solver(self, shift: float) -> tuple[Callable[[Tensor], Tensor], int] | None:
-        """R ↦ (A − shift·I)⁻¹R and the entries of its factors, if that matrix is definite."""
+        """Return the map R ↦ (A − shift·I)⁻¹R and the number of entries in its factors.
+
+        Returns None if A − shift·I is not positive definite.
+        """
         import scipy.sparse.linalg
 
         shifted = self._A - shift * scipy.sparse.identity(self._A.shape[0], self._A.dtype)
@@ -55,7 +58,8 @@ class SparseLU:
             return None
 
         def solve(R: Tensor) -> Tensor:
-            # The adjoint's solve starts no threads in SciPy's BLAS, to contend with torch's.
+            # The matrix is Hermitian, so the adjoint system is the same. Solving that one starts no
+            # threads in SciPy's BLAS, which would compete with torch's.
             return torch.from_numpy(factors.solve(R.numpy(force=True), "H")).to(R.device)
 
         return solve, factors.nnz

@@ -1,4 +1,4 @@
-"""Dense matrices that the items of a batch may share."""
+"""A batch of dense matrices in which several items may share one matrix without copying it."""
 
 from __future__ import annotations
 
@@ -14,16 +14,18 @@ _LARGE = 128 * 128
 
 
 def owners(X: Tensor, batch: Sequence[int]) -> Tensor:
-    """For each item of a batch that X broadcasts to, the number of its matrix in X."""
+    """For each item of a batch that X broadcasts to, the flat index of its matrix in X."""
     return torch.arange(X.shape[:-2].numel(), device=X.device).view(X.shape[:-2]).expand(batch)
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """One matrix for each of count items, with every distinct matrix stored once.
+    """One matrix for each of `count` items, with every distinct matrix stored once.
 
-    `matrices` is (p, rows, columns). Without `owner`, p is 1 (all share) or count (one each).
-    Otherwise item i has matrix owner[i], and sits at place[i] in a (p, width) grid of items.
+    `matrices` is (p, rows, columns). If `owner` is None, either p = 1 and all items share the
+    matrix, or p = count and each has its own. Otherwise item i has the matrix owner[i]. For a
+    product, the items are then arranged in a (p, width) grid with one row for each matrix, and
+    place[i] is the flat position of item i in that grid.
     """
 
     matrices: Tensor
@@ -44,7 +46,7 @@ class Stack:
         return Stack(flat, owner, owner.argsort(stable=True).argsort(), count // len(flat))
 
     def holding(self, matrices: Tensor) -> Stack:
-        """Other matrices, shared in the same way."""
+        """A stack of other matrices, which the items share in the same pattern."""
         return replace(self, matrices=matrices)
 
     @property
@@ -52,15 +54,15 @@ class Stack:
         return self.holding(self.matrices.mH)
 
     def per_item(self, values: Tensor) -> Tensor:
-        """Values per distinct matrix, in a form that broadcasts against the items."""
+        """Turn values for each distinct matrix into values that broadcast against the items."""
         return values if self.owner is None else values[self.owner]
 
     def owners(self, items: Tensor) -> Tensor:
-        """The matrix of each of these items."""
+        """The index into `matrices` for each of these items."""
         return items.clamp(max=len(self.matrices) - 1) if self.owner is None else self.owner[items]
 
     def take(self, index: Tensor) -> Stack:
-        """The given items."""
+        """The stack for the items in `index`, without the matrices that they do not use."""
         if self.owner is None and len(self.matrices) == 1:
             return self
         if self.owner is None:

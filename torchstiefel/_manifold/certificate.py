@@ -1,12 +1,21 @@
-"""The test for global optimality. docs/optimality.md has the derivation.
+"""The first test for global optimality, which bounds one eigenvalue. docs/proofs.md derives it.
 
-With μ = λmax(Λ) and C = A − μI + W(μI − Λ)Wᴴ, every feasible V = W + D has
-f(V) − f(W) ≥ 2 Re⟨R, D⟩ + tr(DᴴCD). The test is as strong as the DiagSum relaxation of Burer and
-Park, arXiv 2208.03125.
+Let R = AW − B − WΛ be the residual at W, and μ the largest eigenvalue of the multiplier Λ. Then
+every feasible V = W + D satisfies
 
-C also lies below half the Hessian on the tangent space. So where C ⪰ δI, W is within about ‖R‖/δ
-of the global minimum. Where C is only semidefinite within the error of W, the test is undecided
-until `is_proven_at` repeats it at a polished W.
+    f(V) − f(W) ≥ 2 Re⟨R, D⟩ + tr(DᴴCD),    where C = A − μI + W(μI − Λ)Wᴴ.
+
+So a stationary W is a global minimum if C is positive semidefinite. The test is as strong as the
+DiagSum relaxation of Burer and Park, arXiv 2208.03125. Where it fails, the lowest eigenvector u of
+C is the escape direction: the search restarts from the reflection (I − 2uuᴴ)W.
+
+On the tangent space, C is also a lower bound on half the Riemannian Hessian. So if C ⪰ δI, then W
+is within about ‖R‖/δ of the global minimum, and the test verifies W's accuracy too. If C is
+semidefinite only to within the error of W, the test is undecided until `is_proven_at` repeats it at
+a W that Newton's method has polished.
+
+The search calls `tested` and `escape_direction`, which need only the sign of C's lowest eigenvalue.
+`bound` computes the bound on f(W) − f* that is reported to the caller.
 """
 
 from __future__ import annotations
@@ -25,47 +34,56 @@ from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import graded_eigh, hermitian, indices, inner, norm, pieces
 from torchstiefel._linalg.lanczos import RitzPair, eigenvector, lowest_eigenvalue
 from torchstiefel._linalg.precision import ROUNDING, epsilon
-from torchstiefel._manifold.graded import hides_rows, is_at_rounding, weighted_split
+from torchstiefel._manifold.graded import hides_rows, is_at_rounding, is_dwarfed, weighted_split
 from torchstiefel._manifold.low_modes import Modes, low_modes
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import SLOW, UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
 from torchstiefel._manifold.stiefel import split, spread
 
-# An error of ‖R‖ in the gradient moves μ, and each of C's three terms that hold W, by about ‖R‖.
+# An eigenvalue of C may be negative by this multiple of ‖R‖ through the error of W alone. An error
+# of ‖R‖ in the gradient moves μ, and each of C's three terms that contain W, by about ‖R‖.
 SLACK_RESIDUALS = 4
-# Up to these sizes a Cholesky factor of C costs less than a few dozen products with it. Products
-# are far cheaper where many items share A.
+# Up to these values of m, a Cholesky factorisation of C costs less than a few dozen products with
+# it. The first applies if each item has its own A. The second applies if items share A, which makes
+# products far cheaper.
 _FACTORISE_OWN, _FACTORISE_SHARED = 768, 96
-# Lanczos steps before a factorisation or a block iteration settles the matter, and where none can.
+# The most Lanczos steps. The first limit applies if a factorisation or LOBPCG can take over
+# afterwards, and the second if neither can.
 _FIRST_STEPS, _LANCZOS_STEPS = 100, 1000
-# That iteration needs 10 to 30 steps. They are dear, so it finds an eigenvalue only to this share.
+# LOBPCG usually needs 10 to 30 steps, well within this limit. Its steps are expensive, so it finds
+# a negative eigenvalue only to this relative accuracy.
 _BLOCK_STEPS, _BLOCK_ACCURACY = 100, 0.03
-# The search needs only the sign of the lowest eigenvalue, and a miss costs it only a restart.
+# The relative accuracy of the lowest eigenvalue during the search, and the accepted probability of
+# missing it. Both are loose, since the search needs only its sign and a miss costs only a restart.
 _SEARCH_ACCURACY, _SEARCH_RISK = 0.1, 1e-2
-# A reported gap rests on the eigenvalue's size as well.
+# The same for `bound`. They are tighter, as the reported gap depends on the eigenvalue's size too.
 _BOUND_ACCURACY, _BOUND_RISK = 1e-3, 1e-6
-# An estimate cannot place a zero eigenvalue more closely than this share of the spread of Λ.
+# An iterative estimate cannot locate a zero eigenvalue more closely than this fraction of the
+# spread of Λ, so an estimated eigenvalue is allowed to be that far below zero.
 _LEAST_SLACK = 1e-9
-# A gap within this many errors of an eigenvalue, for each column, is as good as zero.
+# A gap of up to this many rounding errors of an eigenvalue, for each column of W, counts as zero.
 GAP_ERRORS = 32
-# The grid of σ spans ten digits in this many points, so the bound is within a small factor of best.
+# The geometric grid of shifts σ in `_gap`. It spans ten orders of magnitude, and is fine enough to
+# bring the bound within a small factor of the best one.
 GRID_POINTS, GRID_RATIO = 12, 0.125
-# A proof needs no second look if it puts the global minimum within this distance of W.
+# Points within this distance count as belonging to the same minimum. A proof that puts the global
+# minimum so close to W need not be repeated at a polished point.
 SAME_BASIN = 1e-2
-# By products alone, a singular problem gets no nearer to stationary than this many roundings.
+# If the Hessian is singular and only products with A are used, the residual cannot be brought below
+# about this many rounding errors.
 _ESTIMATED_ERRORS = 1e3
 
 
 class Bound(NamedTuple):
-    """What the certificate shows, in the units of the scaled problem."""
+    """The outcome of the test for each item, in the units of the scaled problem."""
 
-    gap: Tensor  # f(W) − f* is at most this
-    doubt: Tensor  # of the claim that W is global, which is UNVERIFIED where the test fails
-    estimated: Tensor
+    gap: Tensor  # an upper bound on f(W) − f*
+    doubt: Tensor  # VERIFIED or UNDECIDED where W passes the test, and UNVERIFIED where it fails
+    estimated: Tensor  # whether C's lowest eigenvalue is an iterative estimate, and not a bound
 
 
 class _Curvature(NamedTuple):
-    """The matrix C at one point, in factored form."""
+    """The matrix C at a point W, held as the terms that define it so that it need not be formed."""
 
     problem: ScaledProblem
     W: Tensor
@@ -91,9 +109,11 @@ class _Curvature(NamedTuple):
 
     @property
     def lifted(self) -> Tensor:
+        """W(μI − Λ), so that C = A − μI + lifted·Wᴴ."""
         return self.top * self.W - self.W @ self.multiplier
 
     def dense(self) -> Tensor:
+        """C as a (count, m, m) tensor. A must be dense."""
         A = self.problem.operator.entries
         assert A is not None
         C = self.lifted @ self.W.mH
@@ -107,10 +127,18 @@ class _Curvature(NamedTuple):
         largest = self.problem.column_norms.amax(-2, keepdim=True)
         return self.rounding + ROUNDING * epsilon(self.W.dtype) * largest
 
-    def fails(self, C: Tensor, slack: Tensor) -> Tensor:
-        """Whether `dense` has an eigenvalue below −slack. Its diagonal is raised in place.
+    @property
+    def product_error(self) -> Tensor:
+        """The rounding error of `product` where it uses single precision, and otherwise zero."""
+        rounding = 0.0 if self.problem.low_precision is None else ROUNDING * epsilon(torch.float32)
+        return rounding * self.problem.gradient_scale
 
-        Unlike an eigenvalue, a Cholesky factor is not blurred by a few huge rows.
+    def fails(self, C: Tensor, slack: Tensor) -> Tensor:
+        """Whether C, as `dense` returns it, has an eigenvalue below −slack.
+
+        The test is a Cholesky factorisation, after C's diagonal has been raised in place by `slack`
+        and by its own rounding error. Unlike a computed eigenvalue, a Cholesky factor does not lose
+        accuracy because a few rows are huge.
         """
         entries = C.diagonal(dim1=1, dim2=2)
         entries.mul_(1 + ROUNDING * epsilon(C.dtype) * math.sqrt(C.shape[-1]))
@@ -118,13 +146,17 @@ class _Curvature(NamedTuple):
         return factorisations.cholesky_ex(C).info > 0
 
     def product(self, x: Tensor) -> Tensor:
+        """Cx. It uses the single-precision copy of A if the problem has one."""
         along = self.W.mH @ x
         back = self.W @ (self.top * along - self.multiplier @ along)
         return self.problem.times_in_low_precision(x) - self.top * x + back
 
 
 def curvature_modes(problem: ScaledProblem, W: Tensor, multiplier: Tensor) -> Iterator[Modes]:
-    """Ever better estimates of C's lowest eigenpairs. The problem must have a preconditioner."""
+    """Yield LOBPCG's successive estimates of C's lowest eigenpairs.
+
+    The problem must have a preconditioner. Products with C are in full precision.
+    """
     problem = replace(problem, low_precision=None)
     curvature = _Curvature.at(problem, W, torch.zeros_like(problem.b_norm), multiplier)
     return low_modes(problem, curvature.product, W, curvature.top)
@@ -133,23 +165,25 @@ def curvature_modes(problem: ScaledProblem, W: Tensor, multiplier: Tensor) -> It
 def _lowest(
     curvature: _Curvature, level: Tensor, accuracy: float, risk: float
 ) -> tuple[RitzPair, Callable[[], Tensor]]:
-    """C's lowest eigenvalue, as `lowest_eigenvalue` gives it, and the way to its eigenvector.
+    """Estimate C's lowest eigenvalue, and whether it lies above `level`.
 
-    A short Lanczos process settles an easy problem. A hard and large one is preconditioned.
+    Returns the result in the form of `lowest_eigenvalue`, and a function that computes the
+    eigenvector on demand. The Lanczos process runs first, and settles an easy problem in few steps.
+    If it does not, and A is large and not dense, preconditioned LOBPCG takes over.
     """
     problem, W, k = curvature.problem, curvature.W, curvature.W.shape[-1]
-    is_explicit = problem.operator.entries is not None  # then a Cholesky factor is cheaper
+    is_explicit = problem.operator.entries is not None  # then Cholesky is the cheaper fallback
     is_large = not is_explicit and _routes.takes_subspace(problem.operator, problem.B)
     steps = _FIRST_STEPS if is_explicit or is_large else _LANCZOS_STEPS
-    rounding = 0.0 if problem.low_precision is None else ROUNDING * epsilon(torch.float32)
-    blur = rounding * problem.gradient_scale
-    lowest = lowest_eigenvalue(curvature.product, W, steps, accuracy, level - blur, risk)
-    lowest = lowest._replace(value=lowest.value + blur)
+    # The rounding of single-precision products must not be mistaken for a negative eigenvalue.
+    allowance = curvature.product_error
+    lowest = lowest_eigenvalue(curvature.product, W, steps, accuracy, level - allowance, risk)
+    lowest = lowest._replace(value=lowest.value + allowance)
     if not is_large or (lowest.cleared | (lowest.error <= accuracy * (level - lowest.value))).all():
         return lowest, lambda: eigenvector(curvature.product, W, lowest.weights)
     iteration = curvature_modes(problem.with_inverse(), W, curvature.multiplier)
     for modes in islice(iteration, _BLOCK_STEPS):
-        # W's own span may hold k eigenvalues near zero, so the one after those must be known too.
+        # W's span may account for k eigenvalues near zero, so the next one must converge as well.
         above, errors = modes.values[..., : k + 1] - level, modes.errors[..., : k + 1]
         is_known = (errors <= _SEARCH_ACCURACY * above - level).all(-1, keepdim=True)
         cleared = lowest.cleared | (is_known & (above[..., :1] >= 0))
@@ -162,10 +196,14 @@ def _lowest(
 def tested(
     problem: ScaledProblem, solution: Solution, incumbent: Tensor, accuracy: float = 0.0
 ) -> Solution:
-    """The solution with an escape direction for each unproven item that beats its `incumbent`.
+    """Test the items whose descent has finished with a value below their `incumbent`.
 
-    An item is VERIFIED where the test bounds its error by `accuracy`. That is also tried for those
-    that are not to be tested at all, whose incumbent is −∞.
+    The incumbent is the best value found so far. `solution` is updated in place and returned: an
+    item that fails gets an escape direction, and one that passes is marked UNDECIDED.
+
+    If `accuracy` is not zero, an item is marked VERIFIED where C is definite by enough to bound the
+    error of W by `accuracy`. This is also tried for the items whose incumbent is −∞, which are
+    otherwise not tested at all.
     """
     ended = (solution.status != SLOW) & (solution.status != Status.MAX_ITER)
     beats = solution.value < incumbent
@@ -177,7 +215,8 @@ def tested(
     residual = solution.residual[index, None, None] * problem.gradient_scale
     curvature = _Curvature.at(problem, solution.W[index], residual, solution.multiplier[index])
     if accuracy:
-        margin = (curvature.residual + curvature.rounding) / accuracy
+        # An estimate can be too high by the error of its products, and `_lowest` forgives as much.
+        margin = (curvature.residual + curvature.rounding) / accuracy + 2 * curvature.product_error
         is_verified = _exceeds(curvature, margin)
         solution.doubt[index[is_verified]] = VERIFIED
         rest = indices(beats[index] & ~is_verified)
@@ -191,16 +230,22 @@ def tested(
 def escape_direction(
     problem: ScaledProblem, W: Tensor, residual: Tensor, multiplier: Tensor
 ) -> Tensor:
-    """C's lowest eigenvector at a nearly stationary W, or zero where W is shown to be optimal.
+    """C's lowest eigenvector at a nearly stationary W, or zero where W passes the test.
 
-    This is the solver's quick form of the test. For a large A it first tries an estimate.
+    This is the quick form of the test that the solvers use. For a large A it tries an iterative
+    estimate before any factorisation.
     """
     curvature = _Curvature.at(problem, W, residual, multiplier)
     return _escape(curvature, curvature.slack)
 
 
 def _escape(curvature: _Curvature, slack: Tensor, wants_vector: bool = True) -> Tensor:
-    """Zero where C has no eigenvalue below −slack. Otherwise its lowest eigenvector, or ones."""
+    """Zero for the items whose C has no eigenvalue below −slack, else C's lowest eigenvector.
+
+    Without `wants_vector`, a vector of ones stands in for the eigenvector. The checks run from the
+    cheapest to the most expensive: the known lower bound on A's spectrum, since C ⪰ A − μI; an
+    iterative estimate, unless a factorisation is cheap; and a Cholesky factorisation.
+    """
     problem, (count, m, k) = curvature.problem, curvature.W.shape
     pending = (problem.floor - curvature.top < -slack).view(count)
     direction = torch.zeros_like(curvature.W[..., :1])
@@ -209,7 +254,7 @@ def _escape(curvature: _Curvature, slack: Tensor, wants_vector: bool = True) -> 
         part = curvature.take(index)
         level = -slack[index] - part.eigenvalue_error
         lowest, vector = _lowest(part, level, _SEARCH_ACCURACY, _SEARCH_RISK)
-        # Where the estimate settles nothing, a dense A is factorised and any other is unproven.
+        # If the estimate is inconclusive, a dense A is factorised below, and any other A fails.
         failed = lowest.value < level if is_explicit else ~lowest.cleared
         pending[index] = (~failed & ~lowest.cleared).view(-1)
         if failed.any():
@@ -229,15 +274,21 @@ def _exceeds(curvature: _Curvature, level: Tensor) -> Tensor:
 
 
 def is_proven_at(problem: ScaledProblem, W: Tensor) -> Tensor:
-    """The test once more, at a W that has passed it and has since been polished.
+    """Repeat the test at a W that has passed it and has since been polished.
 
-    An estimate could not tell more than it has, so it stands if the residual is near rounding.
+    The residual must now be at the level of rounding, so that it excuses almost no negative
+    eigenvalue. Where C is too large to factorise, a second estimate could tell no more than the
+    first, so the earlier pass stands if the residual is near that level.
+
+    Eigenvalues may be negative by their error, so that a tie can be proven. Where that error is as
+    large as the small rows of A (`is_dwarfed`), they must instead be positive by as much.
     """
     share = _ESTIMATED_ERRORS * problem.roundoff
-    # C's block on W's span is herm(WᴴB), whose sign A's rounding may hide in C itself.
-    faces_b = (
-        factorisations.eigvalsh(hermitian(W.mH @ problem.B))[:, :1, None] >= -share * problem.b_norm
-    )
+    sign = torch.where(is_dwarfed(problem), 1.0, -1.0)
+    # On W's span, C equals herm(WᴴB). That block is tested separately, because the rounding of A
+    # may hide its sign in C itself.
+    least = factorisations.eigvalsh(hermitian(W.mH @ problem.B))[:, :1, None]
+    faces_b = least >= problem.b_norm * sign * share
     is_sharp = (faces_b & ~hides_rows(problem, W)).view(-1)
     if W.shape[1] == W.shape[2]:  # that block is all of C
         return is_sharp
@@ -245,8 +296,8 @@ def is_proven_at(problem: ScaledProblem, W: Tensor) -> Tensor:
         return is_sharp & is_at_rounding(problem, W, share).view(-1)
     fitted = weighted_split(problem, W)
     curvature = _Curvature.at(problem, W, fitted.residual, fitted.multiplier)
-    is_sharp &= is_at_rounding(problem, W).view(-1)  # or the slack would excuse too much
-    return is_sharp & _exceeds(curvature, -SLACK_RESIDUALS * fitted.error)
+    is_sharp &= is_at_rounding(problem, W).view(-1)  # a larger residual would excuse too much
+    return is_sharp & _exceeds(curvature, sign * SLACK_RESIDUALS * fitted.error)
 
 
 def can_factorise(problem: ScaledProblem) -> bool:
@@ -258,7 +309,10 @@ def can_factorise(problem: ScaledProblem) -> bool:
 
 
 def bound(problem: ScaledProblem, W: Tensor, tolerance: float) -> Bound:
-    """Bound f(W) − f* at a feasible W, and say whether that is within `tolerance` of zero."""
+    """Bound f(W) − f* at a feasible W, and test whether that is within a relative `tolerance`.
+
+    docs/proofs.md states the conditions for a pass, under "Its tolerance".
+    """
     R, multiplier, _ = split(W, problem.times(W) - problem.B)
     curvature = _Curvature.at(problem, W, norm(R), multiplier)
     count, m, k = W.shape
@@ -272,6 +326,7 @@ def bound(problem: ScaledProblem, W: Tensor, tolerance: float) -> Bound:
 
 
 def _bound(curvature: _Curvature, R: Tensor, tolerance: float) -> Bound:
+    """`bound` for a part of the batch that is small enough to hold in memory at once."""
     problem, W, top = curvature.problem, curvature.W, curvature.top
     k, eigenvalue_error, scale = (
         W.shape[-1],
@@ -287,7 +342,7 @@ def _bound(curvature: _Curvature, R: Tensor, tolerance: float) -> Bound:
         is_curved_up = ~curvature.fails(C, curvature.slack)[:, None, None]
         estimated = torch.zeros_like(is_curved_up)
     else:
-        # C ⪰ A − μI, so a known floor under A's spectrum needs no estimate.
+        # C ⪰ A − μI, so a known lower bound on A's spectrum may make an estimate unnecessary.
         level = -torch.maximum(curvature.slack, _LEAST_SLACK * scale) - eigenvalue_error
         values, masses = problem.floor - top, inner(R, R)
         estimated = values < level
@@ -305,13 +360,17 @@ def _bound(curvature: _Curvature, R: Tensor, tolerance: float) -> Bound:
 
 
 def _negligible(like: Tensor) -> float:
+    """A tiny positive number that can be squared, or divided by, without leaving the range."""
     return torch.finfo(like.dtype).tiny ** 0.5
 
 
 def _gap(values: Tensor, masses: Tensor, k: int) -> Tensor:
-    """min over σ ≥ 0 of tr(Rᴴ(C + σI)⁻¹R) + 4kσ, from C's eigenvalues and R's weight on each.
+    """The bound min over σ ≥ 0 of tr(Rᴴ(C + σI)⁻¹R) + 4kσ on f(W) − f*.
 
-    Every σ that makes C + σI definite gives a valid bound, so a coarse grid loses only sharpness.
+    `values` holds C's eigenvalues in ascending order, and `masses` the squared norm of R's
+    component along each eigenvector. One lower bound on the eigenvalues, with ‖R‖², also serves.
+    Every σ that makes C + σI positive definite gives a valid bound, so a coarse grid loses only
+    sharpness.
     """
     least = (-values[:, :1]).clamp(min=0)
     # The first grid point gives 4√k‖R‖ + 4k·max(0, −λmin) or better.

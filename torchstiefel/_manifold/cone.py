@@ -1,7 +1,11 @@
-"""The multiples sW of feasible points, on which a problem with a free scale lives.
+"""The cone of multiples sW of feasible points, over which a fit with a free scale s is minimised.
 
-At a stationary W of the problem (A, B/s), the objective ‖s·XW − Y‖² has the slope 2s·tr(Λ) in s.
-An A that is written out must be diagonal here.
+With A = XᴴX and B = XᴴY, minimising ‖s·XW − Y‖² over W at a fixed s is the problem (A, B/s). At a
+stationary W of that problem, with multiplier Λ, the derivative of the objective in s is 2s·tr(Λ).
+
+The cone has one dimension more than the manifold. Any D with herm(WᴴD) = I spans it together with
+the tangent space, and this module chooses a D along which the curvature is small. If A is dense, it
+must be diagonal here.
 """
 
 from typing import NamedTuple
@@ -17,16 +21,20 @@ from torchstiefel._operators import Operator
 
 
 class Outward(NamedTuple):
-    """The way in which sW grows most cheaply, and what the objective does along it."""
+    """A direction in which sW grows at little cost, and the objective's derivatives along it."""
 
     direction: Tensor  # D, with herm(WᴴD) = I
     multiplier: Tensor  # Λ
-    image: Tensor  # AD − DΛ
-    rounding: Tensor  # of tr(Λ)
+    image: Tensor  # AD − DΛ, so that the curvature along D is ⟨D, image⟩
+    rounding: Tensor  # the rounding error of tr(Λ)
 
 
 def outward(A: Operator, B: Tensor, W: Tensor) -> Outward:
-    """D lies in the rows where A is small, so DᴴG gives Λ without the rounding of the others."""
+    """Compute `Outward` at a stationary W of the problem (A, B).
+
+    For a dense A, D is W reweighted towards the rows in which A is small. Then Λ = herm(Dᴴ(AW − B))
+    is free of the rounding errors of the large rows. For any other A, D is W itself.
+    """
     AW, D, eye = A @ W, W, identity(W.shape[-1], W)
     G = AW - B
     if A.entries is not None:

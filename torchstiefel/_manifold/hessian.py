@@ -1,9 +1,13 @@
-"""The second-order model of the objective at a point, in coordinates that make it easy.
+"""The second-order model of the objective at a point, with a preconditioner for its Hessian.
 
-Half the Riemannian Hessian is the tangent part of X ↦ AX − XΛ. In the eigenbases of A and Λ that
-multiplies each entry by aᵢ − λⱼ, so the magnitudes of those numbers are a near-exact metric.
-Where A has no eigenbasis, only Λ is diagonalised and the metric comes from A's column norms.
-A problem that brings a preconditioner for A uses that instead of either.
+Half the Riemannian Hessian maps a tangent X to the tangent part of AX − XΛ. If the rows are
+expressed in A's eigenbasis and the columns in Λ's, with eigenvalues a and λ, then X ↦ AX − XΛ
+multiplies each entry by aᵢ − λⱼ. The weights |aᵢ − λⱼ| therefore define a metric that is very close
+to the Hessian, and preconditioner.py restricts that metric to the tangent space.
+
+If A's eigenbasis is not available, only Λ is diagonalised, and the weights come from A's column
+norms. A problem that carries a preconditioner for A uses that in place of any weights, by way of
+deflation.py.
 """
 
 from collections.abc import Callable
@@ -22,11 +26,13 @@ from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.stiefel import tangent
 from torchstiefel._operators import Operator
 
-# Weights that span too many digits would spoil the solve for the constraint, so none is below this
-# share of the spread of Λ's eigenvalues.
+# No weight is below this fraction of the spread of Λ's eigenvalues. Weights that span too many
+# orders of magnitude would make the preconditioner's system for the constraint ill-conditioned.
 LEAST_WEIGHT = 1e-4
-# In exact arithmetic a solve ends within mk steps. Rounding adds a few with a sharp preconditioner,
-# and multiplies them without one. The caps bound the time of a solve that makes no progress.
+# In exact arithmetic, conjugate gradients end within mk steps. With a good preconditioner rounding
+# adds a few (SPARE_STEPS), and without one it multiplies their number (_ROUNDING_DELAY). The other
+# two constants are caps for those two cases, which bound the time of a solve that makes no
+# progress.
 SPARE_STEPS, STEPS_WITH_BASIS, _STEPS_WITHOUT_BASIS, _ROUNDING_DELAY = 20, 500, 5000, 8
 
 
@@ -39,11 +45,15 @@ def entries_per_item(A: Operator, B: Tensor) -> int:
 
 
 class Model:
-    """The model at W, given G = AW − B, an estimate of Λ, and the least weight of the metric.
+    """The gradient and the Hessian at W, in the coordinates of the eigenbases.
 
-    `W`, `R` and `multiplier` are in the model's coordinates. The multiplier is the one that fits
-    G best in the metric, so an error in W along a stiff direction does not disturb it.
-    `is_sharp` says whether the metric is the near-exact one.
+    It is built from G = AW − B, an estimate of Λ, and `least`, which is added to every weight of
+    the metric. `at_any_cost` is passed to `can_weigh_columns`.
+
+    The attributes `W`, `R` and `multiplier` are in the model's coordinates. That multiplier is the
+    least-squares fit of WΛ to G with the reciprocal weights, so an error in W along a direction of
+    high curvature does not disturb it. `is_sharp` says whether the weights are the |aᵢ − λⱼ|, and
+    not a cheaper choice that depends on the row alone.
     """
 
     def __init__(
@@ -75,7 +85,7 @@ class Model:
         self.multiplier = change + values[:, 0].diag_embed()
 
     def _weights(self, W: Tensor, values: Tensor, at_any_cost: bool) -> Tensor:
-        """Choose the basis for the rows, and give the metric in it."""
+        """Choose the basis for the rows, and return the weights in it. `values` are those of Λ."""
         problem, mean = self.problem, values.mean(-1, keepdim=True)
         spread = (values - mean).square().mean(-1, keepdim=True).sqrt()
         self._diagonal, self._left = problem.operator.diagonalised(
@@ -102,10 +112,11 @@ class Model:
         return self._right.mH @ S @ self._right
 
     def multiplier_back(self) -> Tensor:
+        """The fitted Λ in the original coordinates."""
         return hermitian(self._right @ self.multiplier @ self._right.mH)
 
     def hessian(self, X: Tensor) -> Tensor:
-        """AX − XΛ."""
+        """AX − XΛ in the model's coordinates. It is not projected onto the tangent space."""
         AX = self.problem.times(X) if self._left is None else self._diagonal * X
         return torch.baddbmm(AX, X, self.multiplier, alpha=-1)
 
@@ -117,7 +128,7 @@ class Model:
         flat: Tensor | float = 0.0,
         radius: Tensor | None = None,
     ) -> LinearSolve:
-        """Solve Hessian(X) + damping(X) = rhs on the tangent space."""
+        """Solve hessian(X) + damping(X) = rhs on the tangent space, by `conjugate_gradients`."""
         _, m, k = rhs.shape
         steps = min(SPARE_STEPS + m * k, STEPS_WITH_BASIS)
         if self._left is None and self.problem.inverse is None:
@@ -130,6 +141,7 @@ class Model:
             max_steps=steps,
             flat=flat,
             radius=radius,
-            # A trust region needs no such care.
+            # A nearly singular system needs its directions reprojected, unless a trust region
+            # bounds the step.
             project=partial(tangent, self.W) if radius is None else None,
         )

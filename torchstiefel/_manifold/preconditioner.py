@@ -1,9 +1,14 @@
-"""A constraint preconditioner: the metric Σ Dᵢⱼ|Xᵢⱼ|², and WᴴW = I seen through it.
+"""A constraint preconditioner for the tangent space, from the weighted metric Σ Dᵢⱼ|Xᵢⱼ|².
 
-See Keller, Gould and Wathen (2000), doi 10.1137/S0895479899351805.
+The positive weights D approximate the Hessian by a diagonal matrix, and the linearised constraint
+herm(WᴴZ) = 0 is kept exactly. See Keller, Gould and Wathen (2000), doi 10.1137/S0895479899351805.
+With division taken entry by entry, the preconditioner maps X to
 
-Its normal directions are (WS)/D for Hermitian S. With D close to the Hessian they move W only
-where that is cheap, which plain orthogonal projection does not.
+    Z = (X − WS)/D,    where the Hermitian S solves herm(Wᴴ((WS)/D)) = herm(Wᴴ(X/D)).
+
+In this metric the normal directions are (WS)/D for Hermitian S. If D is close to the Hessian, a
+correction along them moves W mostly where the curvature is low, which the ordinary orthogonal
+projection does not. So they are also used to return to the manifold after a step.
 """
 
 from functools import lru_cache
@@ -15,10 +20,11 @@ from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import hermitian, identity, norm
 from torchstiefel._linalg.precision import epsilon
 
-# Weights that differ by column need a dense system. These sizes are cheap, and still possible.
+# Weights that differ between columns need a dense linear system for S. It is cheap with up to the
+# first number of unknowns, and still feasible with up to the second.
 _FEW_UNKNOWNS, _MAX_UNKNOWNS = 640, 5120
-# The return to the manifold converges linearly. It goes on while a step leaves at most this share
-# of the defect, and the limit on steps then suffices for the digits that a fast rate can gain.
+# `restore` converges linearly. It continues while a step leaves at most this fraction of ‖YᴴY − I‖.
+# The limit on its steps is enough to gain all the digits available when convergence is fast.
 RESTORE_RATE, RESTORE_STEPS = 0.8, 24
 
 
@@ -29,11 +35,15 @@ def unknowns(W: Tensor) -> int:
 
 
 def can_weigh_columns(W: Tensor, at_any_cost: bool = True) -> bool:
+    """Whether weights may differ by column: if feasible with `at_any_cost`, else only if cheap."""
     return unknowns(W) <= (_MAX_UNKNOWNS if at_any_cost else _FEW_UNKNOWNS)
 
 
 class Preconditioner:
-    """The weights D at the point W: (count, m, k), or (count, m, 1) for weights by row alone."""
+    """The preconditioner at W for the weights D.
+
+    D is (count, m, k), or (count, m, 1) if the weights depend on the row alone.
+    """
 
     def __init__(self, W: Tensor, D: Tensor) -> None:
         self.W, self.inverse = W, D.reciprocal()
@@ -45,12 +55,16 @@ class Preconditioner:
         return self._solve(torch.bmm(self.W.mH, X * self.inverse))
 
     def precondition(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """X − WS and the tangent (X − WS)/D."""
+        """Return X − WS and the tangent vector (X − WS)/D, as `conjugate_gradients` needs them."""
         X = torch.baddbmm(X, self.W, self.multiplier(X), alpha=-1)
         return X, X * self.inverse
 
     def restore(self, Y: Tensor, goal: Tensor) -> Tensor:
-        """Move Y, which is near W, along the normal directions until ‖YᴴY − I‖ is below `goal`."""
+        """Move Y, which is near W, along the normal directions until ‖YᴴY − I‖ is below `goal`.
+
+        This is Newton's method for YᴴY = I, with the Jacobian fixed at W. An item stops early if it
+        converges too slowly, so the result still has to be retracted.
+        """
         eye = identity(Y.shape[-1], Y)
         defect = torch.baddbmm(eye, Y.mH, Y, beta=-1)
         error = norm(defect)
@@ -70,7 +84,11 @@ class Preconditioner:
 
 
 class _RowSystem:
-    """Solves herm(KS) = herm(M) with K = Wᴴ(W/D), a Lyapunov equation."""
+    """The system for S when the weights depend on the row alone.
+
+    It is then the Lyapunov equation herm(KS) = herm(M) with K = Wᴴ(W/D), which is solved in K's
+    eigenbasis.
+    """
 
     def __init__(self, W: Tensor, inverse: Tensor) -> None:
         values, self.basis = factorisations.eigh(torch.bmm(W.mH, W * inverse))
@@ -83,21 +101,27 @@ class _RowSystem:
 
 
 class EntrySystem:
-    """Solves herm(Wᴴ((WS)/D)) = herm(M) by a Cholesky factor in S's real coordinates."""
+    """The system herm(Wᴴ((WS)/D)) = herm(M) for S, when each entry has its own weight.
+
+    Its matrix is formed in the real coordinates of the Hermitian S, and factorised by Cholesky's
+    method. `inverse` is 1/D.
+    """
 
     def __init__(self, W: Tensor, inverse: Tensor) -> None:
         count, _, k = W.shape
         self.size = size = unknowns(W)
-        # Only in inference mode are these sure to be plain tensors, which are safe to keep.
+        # The index tensors are cached only in inference mode, where they are sure to be plain
+        # tensors that are safe to keep between calls.
         make = _coordinates if torch.is_inference_mode_enabled() else _coordinates.__wrapped__
         self.where, self.sign, places, signs = make(k, W.dtype, W.device)
-        # Column j of S meets only the block Kⱼ = Wᴴ diag(1/Dⱼ) W.
+        # Column j of S is multiplied only by the block Kⱼ = Wᴴ diag(1/Dⱼ) W, for column Dⱼ of D.
         outer = (W.conj()[..., None] * W[..., None, :]).flatten(2)
         blocks = torch.bmm(inverse.mT.to(W.dtype), outer).view(count, k, 1, k, 1, k)
         system = inverse.new_zeros(count, size * size)
         system = system.index_add_(1, places, (signs * blocks).real.flatten(1)).view(
             count, size, size
         )
+        # Raising the diagonal by its rounding error keeps the matrix positive definite.
         system.diagonal(dim1=1, dim2=2).mul_(1 + 4 * k * epsilon(W.dtype))
         self.factor = factorisations.cholesky_ex(system).L
 
@@ -118,9 +142,11 @@ class EntrySystem:
 
 @lru_cache(maxsize=2)
 def _coordinates(k: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """Sᵢⱼ = Σₚ sign[p, i, j] · x[where[p, i, j]], over the real and the imaginary part.
+    """Index tensors that relate a Hermitian k×k matrix S to its vector x of real coordinates.
 
-    Gives `where` flattened, `sign`, and the same two for the entries of the blocks Kⱼ.
+    The relation is Sᵢⱼ = Σₚ sign[p, i, j] · x[where[p, i, j]], where p runs over the real part and,
+    for a complex type, the imaginary part. Returns `where` flattened, `sign`, and the corresponding
+    positions and signs with which the entries of the blocks Kⱼ are added into the system's matrix.
     """
     i = torch.arange(k, device=device)[:, None]
     high, low = torch.maximum(i, i.T), torch.minimum(i, i.T)

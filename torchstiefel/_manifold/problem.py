@@ -1,4 +1,10 @@
-"""A checked, flattened batch of problems, as every public call hands it on."""
+"""`Problem`, the validated batch of problems that every public call hands to the solvers.
+
+Each item is to minimise tr(WᴴAW) − 2 Re tr(WᴴB) subject to WᴴW = I, and the caller's batch
+dimensions are flattened into one. A problem may also have a `basis`, in which A and B are stored
+compactly, or a `complement`, a subspace to which W is constrained. `Problem.reduced` removes either
+by a change of coordinates.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +26,9 @@ from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._operators import Dense, Inverse, Operator, Product
 from torchstiefel._operators.restricted import RestrictedInverse, restricted
 
-# Rounding moves the curvature along a dense vector by about 0.3ε/√m of A's diagonal, and computing
-# A by several times that. This many ε cover both, and the promise of accuracy allows for 30.
+# Rounding A's entries changes the curvature along a dense vector by about 0.3ε/√m times A's
+# diagonal, and the errors of computing A change it by several times that. This multiple of ε/√m
+# covers both. It is within the accuracy promise, whose 100 roundings allow for a multiple of 30.
 _BLUR_ERRORS = 16
 
 
@@ -38,19 +45,21 @@ class Problem:
     dtype: torch.dtype  # of the result
     init: Tensor | None = None
     unit: Tensor | float = 1.0  # the caller's objective is this times ours
-    # With a basis Q the matrices are QAQᴴ and QB, which need never be formed. A is a Gram matrix.
+    # With a basis Q, the problem's matrices are QAQᴴ and QB, which need never be formed. A is then
+    # a Gram matrix.
     basis: Stack | None = None
-    invalid: Tensor | None = None  # items with non-finite input, which are zeros here
-    # Items whose A is diagonal and exact, so that its small entries count beside any large ones.
+    invalid: Tensor | None = None  # flags for non-finite input, which is replaced by zeros here
+    # Flags for the items whose A is diagonal and exact, so that its small entries are significant
+    # however large the others are.
     graded: Tensor | None = None
-    complement: Complement | None = None  # W must lie in this
-    preconditioner: Inverse | None = None  # the caller's
+    complement: Complement | None = None  # the subspace in which W's columns must lie
+    preconditioner: Inverse | None = None  # one that the caller has supplied
     rotation: bool = False  # det W must be +1
-    rounding: float = 0.0  # the ε of A's entries, if they are the caller's own
+    rounding: float = 0.0  # the ε of A's type if its entries are the caller's own, and otherwise 0
 
     @property
     def shape(self) -> tuple[int, int]:
-        """W's rows and columns."""
+        """The numbers of rows and columns of W."""
         rows = self.B.shape[1] if self.basis is None else self.basis.matrices.shape[1]
         return rows, self.B.shape[2]
 
@@ -72,12 +81,18 @@ class Problem:
 
     @property
     def blur(self) -> float:
-        """The curvature that the rounding of a written A could fake, as a share of its terms."""
+        """The spurious curvature that rounding the entries of a dense A could cause.
+
+        It is relative to the size of the terms that are summed into a curvature.
+        """
         _, m, k = self.B.shape
         return 0.0 if self.A.entries is None else _BLUR_ERRORS * self.rounding / (k * m**0.5)
 
     def take(self, index: Tensor) -> Problem:
-        """The given items, distinct and in order, of a problem without a basis or a constraint."""
+        """The items in `index`, which must be distinct and in order.
+
+        The problem must have neither a basis nor a complement.
+        """
         if len(index) == len(self.B):
             return self
         return replace(
@@ -98,12 +113,15 @@ class Problem:
         return ScaledProblem.of(self.A, self.B, self.B.dtype)
 
     def point(self, value: Any, name: str) -> Tensor:
-        """A caller's m×k matrices, checked and flattened."""
-        X = self.check_beside(value, name).detach()
+        """Validate a caller's m×k matrices, such as `init`, and flatten their batch dimensions."""
+        X = self.check_type_and_device(value, name).detach()
         return flatten(X.to(self.B.device, self.B.dtype), name, self.batch, self.shape)
 
-    def check_beside(self, value: Any, name: str) -> Tensor:
-        """The value as a tensor, if it suits the problem's type and is on its device or the CPU."""
+    def check_type_and_device(self, value: Any, name: str) -> Tensor:
+        """Convert `value` to a tensor, and check that it can be used with this problem.
+
+        It must be on the problem's device or the CPU, and may be complex only if the problem is.
+        """
         X = as_tensor(value, name)
         if isinstance(value, Tensor) and not X.is_cpu and X.device != self.B.device:
             raise ValueError(
@@ -124,7 +142,10 @@ class Problem:
         return replace(problem, init=init if flags is None else zero_non_finite(init))
 
     def screened(self, flags: dict[str, Tensor | None], raises: bool) -> Problem:
-        """Deal with items that are non-finite in the named arguments: raise, or mark them."""
+        """Raise an error for the items with non-finite input, or else mark them as `invalid`.
+
+        `flags` maps the name of each argument to flags for its non-finite items, or to None.
+        """
         invalid = self.invalid
         for name, flag in flags.items():
             if flag is not None and raises:
@@ -138,9 +159,9 @@ class Problem:
         return replace(self, A=A, B=B, invalid=invalid)
 
     def reduced(self, *blocks: Tensor) -> tuple[Problem, Product, Product]:
-        """The problem without a basis or a constraint, in coordinates that can express `blocks`.
+        """An equivalent problem with no basis or complement, and the maps into it and back.
 
-        Also gives the maps into those coordinates and back.
+        A basis is first extended so that its span contains the columns of `blocks`.
         """
         if self.complement is not None:
             return self._within(self.complement)
@@ -154,7 +175,9 @@ class Problem:
         return replace(self, A=A, B=B, init=None, basis=None), span.into, span.back
 
     def _within(self, complement: Complement) -> tuple[Problem, Product, Product]:
-        # In the widest type, so that new coordinates do not add to the input's rounding.
+        """`reduced` for a problem with a complement."""
+        # The widest type is used, so that the change of coordinates adds nothing to the input's
+        # rounding error.
         dtype, given = self.A.widest(self.B), self.preconditioner
         B = self.B.to(dtype)
         reduced = replace(
@@ -168,7 +191,7 @@ class Problem:
         return reduced, lambda X: complement.into(X.to(dtype)), complement.back
 
     def flat(self, X: Tensor) -> Tensor:
-        """A number per item, from a (*, 1, 1) that broadcasts to the batch."""
+        """Flatten a (*, 1, 1) tensor that broadcasts to the batch into one number for each item."""
         return flatten(X, "the data", self.batch, (1, 1)).reshape(-1)
 
     def masked(self, X: Tensor, fill: float = torch.nan) -> Tensor:

@@ -1,4 +1,14 @@
-"""A batch of problems scaled to size 1, and what it means for a point to be stationary."""
+"""A batch of problems scaled to size 1, and the stopping rule of the iterations.
+
+On the manifold tr(WᴴW) = k, so subtracting cI from A changes the objective only by a constant.
+Dividing A and B by the same positive number does not move its minima either. Each item is therefore
+shifted as its operator chooses, and divided by a power of two that brings the larger of A's column
+norms and B's entries near 1. That division is exact, and keeps the iterations clear of overflow and
+underflow.
+
+`ScaledProblem.threshold` says how small the residual R = AW − B − WΛ must be for W to count as
+stationary.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +21,7 @@ from torch import Tensor
 
 from torchstiefel._linalg.algebra import (
     diagonal,
+    inner,
     largest_entry,
     norm,
     power_of_two,
@@ -25,8 +36,9 @@ from torchstiefel._operators import Dense, Inverse, Operator
 class ScaledProblem:
     """Minimise tr(WᴴAW) − 2 Re tr(WᴴB) with A = gain·operator.
 
-    The caller's matrices are scale·A + shift·I and scale·B, which have the same solutions.
-    `gain` lets items of different scale share one operator. Other fields are as in `Spectrum`.
+    The caller's matrices are scale·A + shift·I and scale·B, which have the same solutions. `gain`
+    lets items of different scale share one operator. `column_norms`, `mean_eigenvalue` and `floor`,
+    a lower bound on the eigenvalues, are the statistics of `Spectrum` for this A.
     """
 
     operator: Operator
@@ -40,11 +52,12 @@ class ScaledProblem:
     floor: Tensor
     b_norm: Tensor  # ‖B‖
     gradient_scale: Tensor  # the typical norm of the gradient, whatever cI is added to A
-    roundoff: float  # the relative rounding error that the best precision on offer leaves
+    roundoff: float  # the relative rounding error of a residual in the widest type available
     inverse: Inverse | None = None  # a preconditioner for the operator, once one is wanted
 
     @staticmethod
     def of(A: Operator, B: Tensor, dtype: torch.dtype, allow_sync: bool = True) -> ScaledProblem:
+        """Shift and scale the problem (A, B), in the type `dtype`."""
         B = B.to(dtype)
         operator, spectrum = A.normalised(B, allow_sync)
         scale = power_of_two(torch.maximum(largest_entry(spectrum.column_norms), largest_entry(B)))
@@ -96,7 +109,7 @@ class ScaledProblem:
         )
 
     def in_low_precision(self) -> ScaledProblem:
-        """The problem in single precision, as accurate as that allows."""
+        """The problem in single precision, or unchanged if it has no single-precision copy of A."""
         if self.low_precision is None:
             return self
         return replace(
@@ -110,11 +123,14 @@ class ScaledProblem:
         ).in_working_precision()
 
     def in_working_precision(self) -> ScaledProblem:
-        """The problem for a solver that has no wider type to turn to."""
+        """The problem with the `roundoff` of B's type, for a solver that cannot use a wider one."""
         return replace(self, roundoff=ROUNDING * epsilon(self.B.dtype))
 
     def unscaled(self, X: Tensor) -> Tensor:
-        """A number per item in the caller's units, and in the widest type for a later stage."""
+        """Convert one number for each item to the caller's units, as a (count,) tensor.
+
+        The result is in the widest type, so that a later stage can store more precise values in it.
+        """
         return (X.to(widest_dtype(X)) * self.scale).view(-1)
 
     def times(self, X: Tensor, out: Tensor | None = None) -> Tensor:
@@ -124,13 +140,16 @@ class ScaledProblem:
         return self.operator.product_into(out, X).mul_(self.gain)
 
     def times_in_low_precision(self, X: Tensor, out: Tensor | None = None) -> Tensor:
-        """AX for a correction X, whose relative error matters less."""
+        """AX, in single precision if there is such a copy of A.
+
+        It is meant for a small correction X, whose relative error matters less than that of W.
+        """
         if self.low_precision is None:
             return self.times(X, out)
         return torch.mul(self.low_precision @ X.to(single_dtype(X)), self.gain, out=out)
 
     def solve_roughly(self, R: Tensor, shifts: Tensor, gap: Tensor) -> Tensor:
-        """About a multiple of (A − σI)⁻¹R. `Inverse` explains the arguments."""
+        """Approximate a positive multiple of (A − σI)⁻¹R. `Inverse` explains the arguments."""
         assert self.inverse is not None
         return self.inverse(R, shifts / self.gain, gap / self.gain)
 
@@ -138,6 +157,10 @@ class ScaledProblem:
         """What `solve_roughly` costs, in products with A."""
         assert self.inverse is not None
         return self.inverse.cost(shifts / self.gain, gap / self.gain)
+
+    def rise(self, W: Tensor, V: Tensor) -> Tensor:
+        """f(V) − f(W), computed as ⟨V − W, A(V + W) − 2B⟩ to avoid cancellation."""
+        return inner(V - W, self.times(V + W) - 2 * self.B)
 
     def rounding_scale(self, W: Tensor, multiplier: Tensor) -> Tensor:
         """The size of the terms that are summed into R, which sets its rounding error."""
@@ -153,11 +176,13 @@ class ScaledProblem:
     ) -> Tensor:
         """The largest ‖R‖ at which W counts as converged.
 
-        tol·gradient_scale alone would let one huge eigenvalue of A hide errors along all the
-        others. So R must also be small beside the spread of the multipliers, which follows the part
-        of the spectrum that W lives in, or else be down to rounding. Neither changes with A + cI.
-        `anchor` is a low eigenvalue of A, where one is known, to measure the spread from.
-        `margin` is a factor on the allowance for rounding.
+        The first condition is ‖R‖ ≤ tol·gradient_scale. On its own, it would let one huge
+        eigenvalue of A hide errors along all the other eigenvectors. So ‖R‖ must also be within
+        `tol` times the spread of Λ, which reflects the part of A's spectrum that W lies in, or else
+        be at the level of rounding. Neither scale changes if cI is added to A.
+
+        `anchor` is a low eigenvalue of A, if one is known. Its distance from Λ's mean eigenvalue is
+        added to the spread. `margin` multiplies the allowance for rounding.
         """
         local = tol * spread(multiplier)
         if anchor is not None:

@@ -1,4 +1,9 @@
-"""What a solver reports for each item, and how reports of successive runs combine."""
+"""What a solver reports for each item, and how the reports of successive runs are combined.
+
+An item may pass through several algorithms and restarts, each of which returns a `Solution`. Two
+codes describe its state. The status says why the iteration stopped. The doubt says what remains to
+be checked, since a small residual shows neither that W is accurate nor that it is a global minimum.
+"""
 
 from __future__ import annotations
 
@@ -37,14 +42,14 @@ class Status(IntEnum):
     OVERFLOW = 5
 
 
-# Codes that never reach the caller.
+# Internal status codes, which never reach the caller.
 RUNNING = -1
-SLOW = -2  # for a stronger method to continue
+SLOW = -2  # converging too slowly, and left for a stronger method to continue
 
-# What a small residual leaves in doubt.
-VERIFIED = 0  # nothing: W is as accurate as promised, and any test of it is decisive
-UNVERIFIED = 1  # the error of W. It has failed the test for optimality, or was not tested
-UNDECIDED = 2  # that, and the test too, which W has passed only within its own error
+# The values of `Solution.doubt`, which say what a small residual leaves in doubt.
+VERIFIED = 0  # nothing: W is as accurate as promised, and any test for optimality is decisive
+UNVERIFIED = 1  # the accuracy of W, which has failed the test for optimality or was not tested
+UNDECIDED = 2  # both its accuracy and the test, which W has passed only within its own error
 
 
 class Solution(NamedTuple):
@@ -52,25 +57,27 @@ class Solution(NamedTuple):
 
     W: Tensor
     value: Tensor  # the objective less `offset`, so that a large cI cannot blur comparisons
-    offset: Tensor
-    error: Tensor  # differences in `value` below this mean nothing
-    residual: Tensor
+    offset: Tensor  # kc, for the shift cI that was subtracted from A
+    error: Tensor  # differences in `value` below this are not significant
+    residual: Tensor  # ‖R‖ relative to `ScaledProblem.gradient_scale`
     iterations: Tensor
     status: Tensor
-    escape: Tensor  # (count, m, 1): C's lowest eigenvector where the test has failed, else zero
+    # (count, m, 1): the escape direction of certificate.py where the test has failed, else zero.
+    escape: Tensor
     doubt: Tensor
     multiplier: Tensor | None = None  # Λ of the scaled problem that the run worked on
-    history: Tensor | None = None  # (count, steps + 1) of `value`
+    history: Tensor | None = None  # (count, steps + 1), the `value` at each step
     path: str = "torch"
     # Whether every item is known to have converged, to need no restart, and to have an objective
     # that the result's type holds. That saves asking the device each of these in turn.
     is_settled: bool = False
     is_verified: bool = False  # likewise, whether every item is known to be VERIFIED
-    scale: Tensor | None = None  # if that was free. The rest is then of the problem (A, B/scale)
+    # The fitted scale, if it was free. The other fields then describe the problem (A, B/scale).
+    scale: Tensor | None = None
 
     @staticmethod
     def at(problem: ScaledProblem, state: Any, steps: Tensor | int, status: Tensor) -> Solution:
-        """What an iteration's state stands for. It has yet to be tested for optimality."""
+        """The solution that an iteration's `state` represents, not yet tested for optimality."""
         W, length = state.W, norm(state.R)
         rounding = ROUNDING * epsilon(W.dtype) * (norm(problem.column_norms * W) + problem.b_norm)
         return Solution(
@@ -108,7 +115,7 @@ class Solution(NamedTuple):
         return self._replace(**{name: field[index] for name, field in self.tensors().items()})
 
     def to(self, like: Tensor) -> Solution:
-        """On the device of `like`, in types that it has."""
+        """The solution on the device of `like`, in single precision if that has no float64."""
         moved: dict[str, Any] = {}
         for name, field in self.tensors().items():
             dtype = widest_dtype(like.real) if field.dtype == torch.float64 else field.dtype
@@ -116,10 +123,11 @@ class Solution(NamedTuple):
         return self._replace(**moved)
 
     def continued(self, index: Tensor, later: Solution, adopt: Tensor | None = None) -> Solution:
-        """Add the run `later` of the items `index`, and take its answer where `adopt` holds.
+        """Merge in `later`, a further run of the items `index`. This modifies `self`'s tensors.
 
-        Without `adopt` it is a continuation, whose answer is always taken. The tensors of `self`
-        are reused.
+        For a restart, `adopt` flags the items whose new answer replaces the old one. Without
+        `adopt` the run is a continuation, and its answer is always taken. The steps and the history
+        are added in either case. `multiplier` is not updated.
         """
         history = self.history
         if history is not None and later.history is not None:
@@ -137,6 +145,11 @@ class Solution(NamedTuple):
 
 
 def _splice(history: Tensor, index: Tensor, starts: Tensor, tail: Tensor) -> Tensor:
+    """Continue the rows `index` of `history` with `tail`, each from its own step in `starts`.
+
+    Rows are padded with their last value. The first entry of `tail` is the value before its first
+    step, and is skipped unless it is the only one.
+    """
     length = max(history.shape[1], int(starts.max()) + tail.shape[1])
     steps = torch.arange(length, device=history.device)
     history = history[:, steps.clamp(max=history.shape[1] - 1)]

@@ -1,4 +1,12 @@
-"""The forms that A can take. Each owns its acceptance, product, derivative and spectrum."""
+"""The forms that the matrix A can take, and the preconditioners for A − σI.
+
+Each form is a subclass of `Operator` (base.py) that validates a caller's input, multiplies by A,
+provides for its derivative and describes its spectrum. A caller's A becomes `Dense`, `Sparse` or
+`MatrixFree`. `Gram` (A = DᴴD) and `Restricted` (A on a subspace) are built internally.
+
+Each preconditioner is a subclass of `Inverse` (inverse.py): a polynomial in chebyshev.py, exact
+factorisations in factors.py, or the caller's own function in user_preconditioner.py.
+"""
 
 from typing import Any
 
@@ -10,7 +18,8 @@ from torchstiefel._operators.sparse import Sparse
 
 __all__ = ["FORMS", "Dense", "Inverse", "MatrixFree", "Operator", "Product", "form_of"]
 
-# The first that recognises a caller's A accepts it. Dense takes, or refuses, all that is left.
+# A caller's A goes to the first form that recognises it. Dense comes last, and either accepts
+# whatever is left or raises an error.
 FORMS: list[type[Operator]] = [Operator, Sparse, MatrixFree, Dense]  # type: ignore[type-abstract]
 
 

@@ -1,4 +1,8 @@
-"""What solvers may ask of A, and the answers that products alone can give."""
+"""`Operator`, the interface through which solvers use A, with defaults that need only products.
+
+In these methods `like` is a tensor with the shape (count, m, k), type and device of B, and
+`allow_sync` says whether the host may read values, which on a GPU means waiting.
+"""
 
 from __future__ import annotations
 
@@ -20,19 +24,20 @@ from torchstiefel._linalg.precision import epsilon, widest_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random, pseudo_random_like
 from torchstiefel._linalg.stack import Stack
 from torchstiefel._operators.chebyshev import Chebyshev
-from torchstiefel._operators.factors import Factors, Rented
+from torchstiefel._operators.factors import ChebyshevThenFactors, FactorCache
 from torchstiefel._operators.inverse import Inverse
 
 Product = Callable[[Tensor], Tensor]
 
 # Enough random vectors to estimate a norm and a trace within a factor of about 2.
 _PROBES = 4
-# mean(λ²) − mean(λ)² is trusted down to this many rounding errors of its terms.
+# The variance mean(λ²) − mean(λ)² suffers cancellation, so it is taken to be at least this multiple
+# of ε·mean(λ²).
 _CANCELLATION = 1e4
 
 
 class Accepted(NamedTuple):
-    """A caller's A as an operator, which takes no part in autograd."""
+    """A caller's A as an operator outside autograd, with what is needed to differentiate it."""
 
     operator: Operator
     non_finite: Tensor | None = None  # flags for the items that hold NaN or infinity
@@ -41,9 +46,10 @@ class Accepted(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """Cheap facts about A = unit·Â + shift·I, where Â is the operator that comes with them.
+    """Cheap statistics of A = unit·Â + shift·I, where Â is the result of `Operator.normalised`.
 
-    Each is per item, or has one entry for all. All but the first two describe A − shift·I.
+    Each field has one entry for each item, or one for all. The fields after `unit` and `shift`
+    describe A − shift·I.
     """
 
     unit: Tensor
@@ -55,7 +61,7 @@ class Spectrum(NamedTuple):
 
     @staticmethod
     def of(unit: Tensor, shift: Tensor, norms: Tensor, mean: Tensor, floor: Tensor) -> Spectrum:
-        """From the column norms and the mean eigenvalue of Â."""
+        """Build it from the column norms and the mean eigenvalue of Â. `floor` is not rescaled."""
         square = norms.square().mean(-2, keepdim=True)
         least = square * _CANCELLATION * epsilon(square.dtype)
         deviation = torch.maximum(square - mean.square(), least).sqrt()
@@ -63,9 +69,12 @@ class Spectrum(NamedTuple):
 
 
 class Operator(ABC):
-    """A batch of Hermitian m×m matrices. A form of A must define the product, and may do more."""
+    """A batch of Hermitian m×m matrices.
 
-    # Acceptance. As it stands here, it takes an operator that is ready made.
+    A subclass must define the product. It may override the other methods to allow faster solvers.
+    """
+
+    # Accepting a caller's A. These defaults accept an instance of Operator as it is.
 
     @classmethod
     def recognises(cls, value: Any) -> bool:
@@ -74,16 +83,16 @@ class Operator(ABC):
 
     @classmethod
     def convert(cls, value: Any, B: Any) -> tuple[Any, Tensor, torch.dtype]:
-        """A as `accept` wants it, B as a tensor beside it, and the type of the result.
+        """Return A in the form that `accept` takes, B as a tensor, and the type of the result.
 
-        The A that comes back has a `shape` unless B alone decides it.
+        The returned A has a `shape`, unless B alone determines the dimensions.
         """
         (B,), dtype = as_tensors(B=B)
         return value, B, dtype
 
     @classmethod
     def accept(cls, value: Any, batch: tuple[int, ...], B: Tensor, allow_sync: bool) -> Accepted:
-        """The operator for the flattened B, whose batch dimensions were `batch`."""
+        """Build the operator for B, (count, m, k), whose batch shape `batch` has been flattened."""
         return Accepted(value, non_finite(value @ pseudo_random_like(B, draw=105), allow_sync))
 
     def without_non_finite(self) -> Operator:
@@ -97,9 +106,9 @@ class Operator(ABC):
         """The product with X of shape (count, m, c), for any c."""
 
     def hermitian_times(self, X: Tensor) -> Tensor:
-        """The product with the Hermitian part, which some forms take only when normalised.
+        """The product (A + Aᴴ)X/2. Some forms hold a non-Hermitian A until they are normalised.
 
-        X may have a wider type than A, and a form that can keeps its digits.
+        X may have a wider type than A. A form that is able to then multiplies in that type.
         """
         return self @ X
 
@@ -112,11 +121,14 @@ class Operator(ABC):
         return torch.add(self @ X, addend, alpha=weight, out=out)
 
     def product_cost(self, m: int, columns: int) -> float:
-        """As in _linalg/costs.py, for one item. By default it is taken for that of a dense A."""
+        """The cost of one item's product, in the unit of _linalg/costs.py. The default is dense."""
         return costs.product(m, m, columns)
 
     def rescaled(self, own: Tensor, rows: Tensor) -> Operator | None:
-        """diag(own) + diag(rows)·A, if making it costs only a few products and saves passes."""
+        """The operator diag(own) + diag(rows)·A, or None if forming it would not pay.
+
+        It pays if it costs only a few products, and saves passes over memory in each later one.
+        """
         return None
 
     @property
@@ -125,7 +137,7 @@ class Operator(ABC):
         return False
 
     def take(self, index: Tensor) -> Operator:
-        """The given items. By default all share one matrix."""
+        """The operator for the items in `index`. By default all items share one matrix."""
         return self
 
     def widest(self, like: Tensor) -> torch.dtype:
@@ -138,27 +150,31 @@ class Operator(ABC):
 
     @property
     def entries(self) -> Stack | None:
-        """The matrices written out, if they are. Then they can be factorised, and read in C++."""
+        """The dense matrices, if A is stored so. They can be factorised, and read by a kernel."""
         return None
 
     def written_out(self, like: Tensor) -> Tensor | None:
-        """The matrices, one or one for each item of `like`, if they can be had and are few."""
+        """A as a dense tensor, (1 or count, m, m), or None if that is unavailable or too large."""
         return None
 
     def products_to_write(self, m: int, columns: int) -> float:
-        """What `written_out` costs, in products with so many columns."""
+        """The cost of `written_out`, as a number of products with `columns` columns."""
         return m / columns
 
     def written_within(self, complement: Complement, like: Tensor) -> Operator | None:
-        """A in the complement's coordinates and the type of `like`, if it pays to write it out."""
+        """A restricted to the complement as a dense operator in the type of `like`.
+
+        Returns None if forming it would not pay.
+        """
         return None
 
     # The spectrum.
 
     def normalised(self, like: Tensor, allow_sync: bool) -> tuple[Operator, Spectrum]:
-        """A Hermitian operator in the type of `like` that is safe to iterate on.
+        """Return a Hermitian Â in the type of `like`, safely scaled for iteration, and `Spectrum`.
 
-        By default that is the operator itself, and a few products estimate its spectrum.
+        By default Â is the operator itself, and products with a few random vectors estimate the
+        statistics.
         """
         count, m, k = like.shape
         probes = pseudo_random(m, max(k, _PROBES), like, draw=101).expand(count, -1, -1)
@@ -176,7 +192,7 @@ class Operator(ABC):
         return False
 
     def eigenvalues(self) -> Tensor:
-        """All of them, ascending, as a column for each item."""
+        """All the eigenvalues in ascending order, (count or 1, m, 1)."""
         raise NotImplementedError
 
     def eigen(self) -> tuple[Tensor, Stack]:
@@ -186,13 +202,17 @@ class Operator(ABC):
     # The preconditioner.
 
     def inverse(self, like: Tensor, low_precision: Operator | None = None) -> Inverse:
-        """A preconditioner for a normalised A, with `like` as B. It may use a copy made before."""
+        """A preconditioner for a normalised A.
+
+        It is a Chebyshev polynomial, which gives way to exact factorisations if they are available
+        and become cheaper. `low_precision` is the result of `in_low_precision`, if already made.
+        """
         low = low_precision or self.in_low_precision()
         polynomial, factors = Chebyshev(self, low, self.diagonal_bound(like)), self.factors(like)
-        return polynomial if factors is None else Rented(polynomial, factors)
+        return polynomial if factors is None else ChebyshevThenFactors(polynomial, factors)
 
-    def factors(self, like: Tensor) -> Factors | None:
-        """Exact ones, if all items share a normalised A that is not too large for those."""
+    def factors(self, like: Tensor) -> FactorCache | None:
+        """Exact solvers for A − σI, if all items share a normalised A that can be factorised."""
         return None
 
     def diagonal(self, like: Tensor) -> Tensor:
@@ -200,20 +220,22 @@ class Operator(ABC):
         return estimated_diagonal(self.__matmul__, like)
 
     def diagonal_bound(self, like: Tensor) -> Tensor:
-        """A diagonal M with A ⪯ M, as a column. Each entry is of the size of A's own."""
+        """A diagonal M with A ⪯ M, as a column, with entries comparable to A's diagonal."""
         return bound_from_diagonal(self.__matmul__, self.diagonal(like), like)
 
     def cancelling_rows(self, like: Tensor) -> float:
-        """The size of the largest rows that are known to add up to zero, as a Laplacian's do.
+        """The size of the largest row that is known to sum to zero, as a Laplacian's rows do.
 
-        Their rounding reaches A's lowest eigenvalues, even if other eigenvectors avoid them.
+        The rounding errors of such rows perturb A's lowest eigenvalues, even if the other
+        eigenvectors are negligible on those rows.
         """
         return 0.0
 
     def diagonalised(self, gain: Tensor, column_norms: Tensor) -> tuple[Tensor, Stack | None]:
-        """A diagonal that stands for gain·A in the Hessian's preconditioner, and its basis.
+        """A diagonal model of gain·A for the Hessian's preconditioner, and the basis it is in.
 
-        With a basis the diagonal is exact. Without one it gives only the size of each row.
+        If A has an eigenbasis, these are the exact eigenvalues and eigenvectors. Otherwise they are
+        `column_norms`, which give only the scale of each row, and None.
         """
         if not self.has_eigenbasis:
             return column_norms, None

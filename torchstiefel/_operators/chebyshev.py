@@ -1,8 +1,12 @@
-"""A preconditioner from products alone: a few steps of Chebyshev iteration on a scaled A − σI.
+"""A polynomial preconditioner for A − σI: a fixed number of steps of Chebyshev iteration.
 
-See Saad, Iterative Methods for Sparse Linear Systems (2003), chapter 12. The scaling is by a
-diagonal M that bounds A from above. So (M − σI)⁻¹(A − σI) has its eigenvalues in (0, 1] whatever σ
-is, and a graph's hubs do not widen its spectrum.
+It needs only products with A. The iteration runs on (M − σI)⁻¹(A − σI), where M is a diagonal
+matrix with A ⪯ M. The eigenvalues of that matrix lie in (0, 1] for any σ below A's spectrum, and a
+graph's nodes of high degree do not widen the interval. The polynomial approximates 1/x on
+[lower, 1], where `lower` follows from the degree. See Saad, Iterative Methods for Sparse Linear
+Systems (2003), chapter 12.
+
+The diagonal entries of M − σI are called the heights of the rows. `gap` is as in `Inverse`.
 """
 
 from __future__ import annotations
@@ -16,31 +20,33 @@ import torch
 from torch import Tensor
 
 from torchstiefel._linalg.algebra import ratio
+from torchstiefel._linalg.block_basis import ALIGNMENT
 from torchstiefel._linalg.precision import real_dtype, single_dtype
-from torchstiefel._linalg.subspace import ALIGNMENT
 from torchstiefel._operators.inverse import Inverse
 
 if TYPE_CHECKING:
     from torchstiefel._operators.base import Operator
 
-# The degree times the square root of the interval's lower end. Within the interval the inverse is
-# then right to 1/cosh(2·_SHARPNESS), or 10%.
+# The product degree·√lower. It makes the relative error of the inverse on [lower, 1] about
+# 1/cosh(2·_SHARPNESS), or 10%.
 _SHARPNESS = 1.5
-# Below the first degree, the work beside the products dominates a step. At the second, rounding
-# errors in single precision, which grow with its square, come to a few percent.
+# Below _LEAST_DEGREE, the work other than products dominates a step of the solver. At _MOST_DEGREE
+# the rounding errors in single precision, which grow as the square of the degree, reach a few
+# percent.
 _LEAST_DEGREE, _MOST_DEGREE = 8, 600
-# The scaling alone inverts the row of a node without edges, down to a height of this many gaps.
-# Below that it would magnify only rounding errors.
+# The diagonal scaling alone inverts the row of an isolated node, provided that its height is at
+# least this multiple of `gap`. For a smaller height it would only amplify rounding errors.
 _LEAST_HEIGHT = 1e-3
-# With σ this many gaps into the spectrum, no mode is magnified more than about a thousand times.
+# If σ lies this multiple of `gap` above the lowest eigenvalue, no eigenvector is amplified more
+# than about a thousand times.
 _HEADROOM = 6
-# Single precision can tell σ + gap from σ while σ is at most this many gaps.
+# Single precision can distinguish σ + gap from σ while |σ| is below this multiple of `gap`.
 _SINGLE_RANGE = 1e5
 
 
 @dataclass(frozen=True, eq=False)
 class Chebyshev(Inverse):
-    """It is positive definite even for a σ that is too high."""
+    """The polynomial preconditioner. It stays positive definite even if σ is in A's spectrum."""
 
     operator: Operator
     low_precision: Operator | None
@@ -53,12 +59,15 @@ class Chebyshev(Inverse):
         return Chebyshev(self.operator.take(index), low, bound)
 
     def headroom(self, shift: Tensor, gap: Tensor) -> Tensor:
-        """The polynomial grows fast below σ, and fastest for a mode on the rows of least height."""
+        """How far σ may rise before the polynomial amplifies the eigenvectors below it too much.
+
+        The growth is fastest for an eigenvector that is concentrated on the rows of least height.
+        """
         heights = (self.bound - shift).clamp(min=0)
         return _HEADROOM * gap * ratio(heights.amin(1, True), heights.mean(1, True))
 
     def cost(self, shifts: Tensor, gap: Tensor) -> int:
-        """The degree."""
+        """The degree of the polynomial, which grows as the square root of height/gap."""
         height = self.bound.mean(1, keepdim=True) - shifts.amax(-1, keepdim=True)
         condition = float((height / gap).nan_to_num(0.0).clamp(min=0).max())
         return round(min(max(_SHARPNESS * math.sqrt(condition), _LEAST_DEGREE), _MOST_DEGREE))
@@ -76,10 +85,12 @@ class Chebyshev(Inverse):
             A, dtype = self.low_precision, single_dtype(R)
         if shifts.amax() - shifts.amin() <= gap.amin():
             shifts, gap = shifts.amax().view(1, 1, 1), gap.amin().view(1, 1, 1)
-        # The recurrence is u ← (c − S(A − σ))u + Tⱼ(c/2)·SR − u_before, and u/Tⱼ(c/2) the answer.
+        # With S = 4(M − σI)⁻¹/(1 − lower) and Tⱼ the Chebyshev polynomials, the recurrence is
+        #     u ← (c − S(A − σ))u + Tⱼ(c/2)·SR − u_before,
+        # and the result is u/Tⱼ(c/2).
         c = 2 * (1 + lower) / (1 - lower)
         shifts, bound, gap = (X.to(real_dtype(dtype)) for X in (shifts, self.bound, gap))
-        # A row may be empty, or σ too high for it.
+        # A height may be zero or negative, if the row is empty or σ is too high. Use `gap` there.
         heights = bound - shifts
         S = (
             torch.where(heights < _LEAST_HEIGHT * gap, gap, heights)
@@ -111,7 +122,10 @@ class Chebyshev(Inverse):
         return advance
 
     def _block(self, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
-        """Memory that lasts from call to call, with the items side by side for a shared A."""
+        """A buffer that is reused between calls.
+
+        It is stored as (m, count, c), so that a shared A multiplies all items in one product.
+        """
         block, (count, m, c) = self._blocks.get(name), like.shape
         if block is None or block.shape != like.shape or block.dtype != dtype:
             block = self._blocks[name] = like.new_empty(m, count, c, dtype=dtype).transpose(0, 1)

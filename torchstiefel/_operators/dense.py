@@ -1,4 +1,4 @@
-"""A as explicit matrices."""
+"""The operator for an A that is given as dense matrices, which items may share."""
 
 from __future__ import annotations
 
@@ -21,13 +21,15 @@ from torchstiefel._linalg.pseudo_random import pseudo_random_like
 from torchstiefel._linalg.stack import Stack
 from torchstiefel._operators.base import Accepted, Operator, Spectrum
 
-# From this size on, a few reading passes over A cost less than writing a tidy copy of it.
+# From this order m on, checking whether A can be used as it is costs less than writing a
+# symmetrised and scaled copy.
 _WORTH_INSPECTING = 256
-# Mean squared column norms between this and its reciprocal leave room in single precision.
+# A needs no scaling if its mean squared column norm lies between this and its reciprocal, which
+# leaves enough range in single precision.
 _MODERATE = 1e16
-# Where cI makes up more than this share of ‖A‖², removing it saves a digit or more.
+# If a multiple of I makes up more than this share of ‖A‖², subtracting it saves a digit or more.
 _IDENTITY_SHARE = 0.99
-# The rounding errors by which a product with A may differ from one with Aᴴ.
+# A counts as Hermitian if Ax and Aᴴx differ by at most this multiple of ε times each row's norm.
 _ASYMMETRY = 16
 # A matrix that items share is copied for each of them only up to this many entries in all.
 _MOST_COPIED = 2**26
@@ -35,11 +37,15 @@ _MOST_COPIED = 2**26
 
 @dataclass(frozen=True, eq=False)
 class Dense(Operator):
-    """Only their Hermitian part counts. `semidefinite` records that they are Gram matrices."""
+    """A batch of dense matrices, of which only the Hermitian part matters.
+
+    `semidefinite` records that they are Gram matrices, so that 0 bounds their spectrum from below.
+    """
 
     stack: Stack
     semidefinite: bool = False
-    # Filled on first use, and shared with every selection of items that keeps all the matrices.
+    # The eigendecomposition, computed on first use. It is shared with every result of `take` that
+    # keeps all the matrices.
     _eigen: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
     @classmethod
@@ -98,10 +104,7 @@ class Dense(Operator):
         A = self.stack.matrices.to(like.dtype)
         norms = _usable_as_it_is(A) if allow_sync and A.shape[-1] >= _WORTH_INSPECTING else None
         if norms is None:
-            # The number nearest 0 in the diagonal's range removes any cI, and unlike the mean it
-            # leaves the small entries of a badly scaled A their digits.
-            least, most = diagonal(A).aminmax(dim=-2, keepdim=True)
-            shift = torch.maximum(least, most.clamp(max=0))
+            shift = _shift(diagonal(A), like.shape[-1])
             A = torch.add(A * 0.5, A.mH, alpha=0.5)
             A.diagonal(dim1=-2, dim2=-1).sub_(shift[..., 0])
             unit = power_of_two(largest_entry(A))
@@ -130,8 +133,21 @@ class Dense(Operator):
         return self.stack.per_item(values.unsqueeze(-1)), self.stack.holding(vectors)
 
 
+def _shift(diagonals: Tensor, k: int) -> Tensor:
+    """Choose the multiple of I to subtract from A, given its diagonal, (*, m, 1).
+
+    It is the number nearest 0 in the range of the diagonal. That removes a dominant multiple of I
+    and, unlike the mean, preserves the small entries of a badly scaled A. But W lies mostly in the
+    rows of the k lowest entries. If they share a dominant negative part, that is removed instead.
+    """
+    rising = diagonals.sort(dim=-2).values
+    least, most = rising[..., :1, :], rising[..., -1:, :]
+    kth = rising[..., :k, :].amax(-2, keepdim=True)  # k exceeds m if W is wide
+    return torch.where(kth - least < -kth, kth, torch.maximum(least, most.clamp(max=0)))
+
+
 def _usable_as_it_is(A: Tensor) -> Tensor | None:
-    """The column norms, if A is Hermitian, moderately scaled and not dominated by cI."""
+    """The row norms if A is Hermitian, moderately scaled and not dominated by cI, or else None."""
     norms = torch.linalg.vector_norm(A, dim=-1, keepdim=True)
     square = norms.square().mean(-2, keepdim=True)
     moderate = (square > 1 / _MODERATE) & (square < _MODERATE)

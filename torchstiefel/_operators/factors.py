@@ -1,7 +1,9 @@
-"""An exact preconditioner from factors of A − σI, and the rule for when to make those.
+"""An exact preconditioner from factorisations of A − σI, and the rule for when to compute them.
 
-The rule is that of renting skis: a polynomial serves until it is on course to have cost as much as
-the factors would. Then the total is within a small factor of the better choice in hindsight.
+A factorisation is expensive once and cheap to apply, whereas the Chebyshev polynomial is expensive
+at every call, and the number of calls is not known in advance. This is the ski-rental problem. The
+polynomial is used until its cost so far, plus that of a few more calls, exceeds the cost of the
+factorisations. The total is then within a small factor of the better choice in hindsight.
 """
 
 from __future__ import annotations
@@ -14,42 +16,47 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchstiefel._linalg import costs, factorisations
+from torchstiefel._linalg.algebra import listed
 from torchstiefel._linalg.costs import CALL
 from torchstiefel._operators.inverse import Inverse
 
-# R ↦ (A − σI)⁻¹R for an m×c matrix R, and the number of entries that its factors hold.
+# The map R ↦ (A − σI)⁻¹R for an m×c matrix R, and the number of entries in its factors.
 Solver = tuple[Callable[[Tensor], Tensor], int]
 
-# The most rows of a dense matrix that is factorised. It then takes 300 MB.
+# The largest order of a dense matrix that is factorised. It takes 300 MB in double precision.
 LARGEST_FACTOR = 6144
-# The least distance of σ from the spectrum, in rounding errors of A.
+# The least distance of σ below the spectrum, as a multiple of ε times the scale of A.
 LEAST_SHIFT = 64
-# A distance for a matrix of zeros, whose reciprocal is in range in any type.
+# The least distance if A is zero. Its reciprocal does not overflow in single precision.
 _TINY = 1e-30
-# The factors that a solve takes in all, and the calls that are still to come at any time.
+# The number of factorisations that a whole solve is expected to need, and the number of calls of
+# the preconditioner that are assumed to remain at any time.
 _FACTORS_AHEAD, _CALLS_AHEAD = 5, 8
-# The torch calls for each product of a polynomial, and for the further steps that it needs.
+# The torch calls for each product in the polynomial, and those in the extra steps that the solver
+# takes because the polynomial is inexact.
 _PRODUCT_CALLS, _WASTED_CALLS = 3, 1200
-# A factor serves any σ whose distance from the spectrum is within this ratio of its own.
+# A factorisation is reused for any σ whose distance from the spectrum is within this factor of that
+# of its own shift.
 _REACH = 4
-# Factors are forgotten, oldest first, once they hold this many entries.
+# Factorisations are discarded, oldest first, once together they hold more entries than this.
 _KEPT_ENTRIES = 2**26
 
 
 class Prices(NamedTuple):
-    """As in _linalg/costs.py."""
+    """The costs that decide whether to factorise, in the unit of _linalg/costs.py."""
 
-    product: float  # of A with a block
-    first: float  # of writing out what is to be factorised
-    each: float  # of a factor
-    use: float  # of a solve with one, for a block
+    product: float  # one product of A with a block
+    first: float  # forming the matrix to be factorised, which is done once
+    each: float  # one factorisation
+    use: float  # one solve with the factors, for a block
 
 
-class Factors:
-    """Of one matrix A, for any σ below its spectrum.
+class FactorCache:
+    """A cache of factorisations of A − σI, for one matrix A and shifts σ below its spectrum.
 
-    `factorise(σ)` gives None if σ is too high. No σ is nearer to the spectrum than `least`, or
-    rounding would spoil its factor. `floor` is a lower bound on the spectrum.
+    `factorise(σ)` returns a `Solver`, or None if A − σI is not positive definite. `floor` is a
+    lower bound on the spectrum. Shifts are kept at least `least` below the spectrum, since rounding
+    would ruin a factorisation that is nearer to singular.
     """
 
     def __init__(
@@ -70,22 +77,29 @@ class Factors:
         return bool(self._solvers)
 
     def pays(self, degree: float) -> bool:
-        """Whether to take factors in place of this polynomial. Otherwise it counts as spent."""
+        """Whether to use factorisations instead of a polynomial of this degree.
+
+        Each call adds the polynomial's extra cost to the running total that decides this.
+        """
         product, first, each, use = self._prices
         rent = max(degree * (product + _PRODUCT_CALLS * CALL) + _WASTED_CALLS * CALL - use, 0)
         self._spent += rent
         return self.are_made or self._spent + _CALLS_AHEAD * rent > first + _FACTORS_AHEAD * each
 
     def solve(self, R: Tensor, shifts: Tensor, gap: Tensor) -> Tensor:
-        """As `Inverse`."""
+        """Solve for each column of R with a factorisation whose shift is near the one asked for.
+
+        The arguments are those of `Inverse.__call__`.
+        """
         count, m, c = R.shape
-        # About where the spectrum begins: at the floor if that is near, or else a gap above any σ.
+        # `edge` estimates where the spectrum begins: at the floor if that is within a gap of the
+        # largest σ, and otherwise at that σ. Shifts are kept at least `reach` below it.
         edge, reach = float(shifts.amax()), float(gap.amin())
         if self._floor < 0 and abs(edge) <= reach and self._makes(-self._least):
             self._floor = 0.0  # as for a normalised Laplacian, whose known floor is lower
         is_near = edge - reach <= self._floor
         edge, reach = (self._floor, self._least) if is_near else (edge, max(reach, self._least))
-        distances = (edge - shifts).clamp(min=reach).expand(count, 1, c).flatten().tolist()
+        distances = listed((edge - shifts).clamp(min=reach).expand(count, 1, c).flatten())
         chosen = [self._shift_for(edge, distance) for distance in distances]
         Z = R.transpose(0, 1).reshape(m, -1).clone()
         for shift in set(chosen):
@@ -96,16 +110,21 @@ class Factors:
         return Z.view(m, count, c).transpose(0, 1)
 
     def _shift_for(self, edge: float, distance: float) -> float:
-        """The σ of a factor that is about this far below the edge. It is made if need be."""
-        while True:
+        """The shift of a factorisation about `distance` below `edge`, computed if none is cached.
+
+        The distance is increased until the shifted matrix is positive definite.
+        """
+        while 0 < distance < math.inf and math.isfinite(edge):
             for shift in self._solvers:
                 if distance / _REACH <= edge - shift <= distance * _REACH:
                     return shift
             if self._makes(edge - distance):
                 return edge - distance
             distance *= _REACH
+        raise FloatingPointError("no multiple of I makes A definite; check A for NaN or overflow")
 
     def _makes(self, shift: float) -> bool:
+        """Try to factorise A − shift·I and cache the result. Return whether that succeeded."""
         if shift < self._too_high and (solver := self._factorise(shift)) is not None:
             self._solvers[shift] = solver
             return True
@@ -114,12 +133,12 @@ class Factors:
 
 
 def dense_prices(product: float, first: float, m: int, columns: int) -> Prices:
-    """For Cholesky factors. A triangular solve runs at half of a product's speed."""
+    """The `Prices` for dense Cholesky. A triangular solve runs at half the speed of a product."""
     return Prices(product, first, costs.cholesky(m), 2 * costs.product(m, m, columns))
 
 
 def cholesky_solver(A: Tensor, shift: float) -> Solver | None:
-    """For a dense, Hermitian A."""
+    """A `Solver` for the dense Hermitian A − shift·I, or None if it is not positive definite."""
     shifted = A.clone()
     shifted.diagonal().sub_(shift)
     L, info = factorisations.cholesky_ex(shifted)
@@ -132,14 +151,14 @@ def cholesky_solver(A: Tensor, shift: float) -> Solver | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Rented(Inverse):
-    """The polynomial, until factors pay."""
+class ChebyshevThenFactors(Inverse):
+    """A preconditioner that applies `polynomial` until `factors` become cheaper, and then those."""
 
     polynomial: Inverse
-    factors: Factors
+    factors: FactorCache
 
-    def take(self, index: Tensor) -> Rented:
-        return Rented(self.polynomial.take(index), self.factors)
+    def take(self, index: Tensor) -> ChebyshevThenFactors:
+        return ChebyshevThenFactors(self.polynomial.take(index), self.factors)
 
     def headroom(self, shift: Tensor, gap: Tensor) -> Tensor:
         return self.polynomial.headroom(shift, gap) * (not self.factors.are_made)

@@ -1,4 +1,7 @@
-"""A = DᴴD, given by the data D. It is the form for least squares on wide or sparse data."""
+"""The operator A = DᴴD, applied through the data D without forming A.
+
+Least squares uses it for data that is sparse, or that has more columns than rows.
+"""
 
 from __future__ import annotations
 
@@ -10,27 +13,31 @@ from torch import Tensor
 
 from torchstiefel._linalg import costs
 from torchstiefel._linalg.algebra import hermitian, pieces
+from torchstiefel._linalg.block_basis import block_width
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.sparse import Centred, column_squares, cross, times
 from torchstiefel._linalg.stack import Stack
-from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Operator, Product, Spectrum
 from torchstiefel._operators.dense import Dense
 from torchstiefel._operators.factors import (
     LARGEST_FACTOR,
-    Factors,
+    FactorCache,
     Solver,
     cholesky_solver,
     dense_prices,
 )
 
-# The least −σ in rounding errors of the trace. Woodbury's formula cancels all but that many digits.
+# The least value of −σ, as a multiple of ε·tr(A). Cancellation in Woodbury's formula then leaves a
+# relative accuracy of about the reciprocal of this.
 _LEAST_SHIFT = 1e5
 
 
 @dataclass(frozen=True, eq=False)
 class Gram(Operator):
-    """D = diag(scale)·X, with entries of moderate size. All items share it."""
+    """A = DᴴD for the n×m matrix D = diag(scale)·X, which all items share.
+
+    The entries of D must be of moderate size, as `normalised` does not rescale them.
+    """
 
     X: Tensor | Centred
     scale: Tensor  # (n, 1)
@@ -62,7 +69,7 @@ class Gram(Operator):
         D, (n, m) = lowered(self.X).mul(lowered(self.scale)), self.X.shape
         if m > 2 * n:
             return Gram(D, D.new_ones(1, 1))
-        # One pass over DᴴD is then shorter than two over D.
+        # With m ≤ 2n, one product with DᴴD reads no more entries than two with D.
         return Dense(Stack((D.mH @ D)[None]))
 
     def normalised(self, like: Tensor, allow_sync: bool) -> tuple[Operator, Spectrum]:
@@ -77,8 +84,11 @@ class Gram(Operator):
             return 2 * costs.product(self.X.shape[0], self.X.shape[1], columns)
         return 2 * costs.sparse_product(self.X.numel(), columns)
 
-    def factors(self, like: Tensor) -> Factors | None:
-        """From the smaller of DᴴD and DDᴴ."""
+    def factors(self, like: Tensor) -> FactorCache | None:
+        """Cholesky factorisations of the smaller of DᴴD − σI and DDᴴ − σI.
+
+        The latter is used in Woodbury's formula, (DᴴD − σI)⁻¹ = (Dᴴ(DDᴴ − σI)⁻¹D − I)/σ.
+        """
         size, width = min(self.X.shape), block_width(like.shape[-1], like.shape[-1])
         if size > LARGEST_FACTOR:
             return None
@@ -93,9 +103,10 @@ class Gram(Operator):
             return lambda R: (self.cross(found[0](self.times(R))) - R) / shift, found[1]
 
         least = _LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).sum())
-        return Factors(factorise, dense_prices(product, forming, size, width), 0.0, least)
+        return FactorCache(factorise, dense_prices(product, forming, size, width), 0.0, least)
 
     def _smaller(self, like: Tensor) -> Tensor:
+        """The smaller of DᴴD and DDᴴ, as a dense matrix."""
         n, m = self.X.shape
         if isinstance(self.X, Tensor):
             D = self.X * self.scale
@@ -106,7 +117,11 @@ class Gram(Operator):
 
 
 def written_out(product: Product, size: int, other: int, like: Tensor) -> Tensor:
-    """The Hermitian matrix of a product that passes through `other` rows, in bounded memory."""
+    """Form the size×size Hermitian matrix that `product` applies, a few columns at a time.
+
+    `other` is the number of rows of the product's intermediate result, which also limits how many
+    columns fit in memory.
+    """
     places = torch.arange(size, device=like.device)
     columns = [
         product((places[:, None] == index).to(like.dtype))

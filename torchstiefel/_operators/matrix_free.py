@@ -1,4 +1,4 @@
-"""A as a function W ↦ AW, or a SciPy LinearOperator."""
+"""The operator for an A that is given as a function W ↦ AW, or as a SciPy LinearOperator."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ from torchstiefel._linalg.algebra import (
     norm,
     power_of_two,
 )
+from torchstiefel._linalg.block_basis import block_width
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
-from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Accepted, Operator, Product, side_by_side
 from torchstiefel._operators.factors import (
     LARGEST_FACTOR,
     LEAST_SHIFT,
-    Factors,
+    FactorCache,
     cholesky_solver,
     dense_prices,
 )
@@ -37,7 +37,8 @@ from torchstiefel._operators.factors import (
 # A function may hide an inexact solve, so only an asymmetry far above rounding is refused: this
 # share of a typical product, or 10√ε if that is more.
 _ASYMMETRY = 1e-4
-# A function may be another matrix for each item. They are written out up to this many entries.
+# A function may apply a different matrix to each item, so a dense copy needs count·m² entries. It
+# is made only up to this many.
 _MOST_WRITTEN = 2**20
 
 
@@ -45,7 +46,9 @@ _MOST_WRITTEN = 2**20
 class MatrixFree(Operator):
     """A function W ↦ AW that is only ever called with the shape and type of `template`.
 
-    `template` is the flattened B. `items` names the items of it that this operator stands for.
+    `template` is B with its batch dimensions flattened. `items` holds the indices in it that this
+    operator represents, or is None for all. Other arguments are split into blocks of k columns and
+    padded with zeros to that shape.
     """
 
     function: Product
@@ -86,7 +89,7 @@ class MatrixFree(Operator):
             return None
         return self @ identity(m, like).expand(count, -1, -1)
 
-    def factors(self, like: Tensor) -> Factors | None:
+    def factors(self, like: Tensor) -> FactorCache | None:
         count, m, k = self.template.shape
         if count > 1 or m > LARGEST_FACTOR:
             return None
@@ -94,7 +97,7 @@ class MatrixFree(Operator):
         call, width = self.product_cost(m, k), block_width(k, k)
         prices = dense_prices(call * width / k, call * m / k, m, width)
         least = LEAST_SHIFT * epsilon(like.dtype) * float(self.diagonal(like).abs().amax())
-        return Factors(lambda shift: cholesky_solver(matrix(), shift), prices, -math.inf, least)
+        return FactorCache(lambda shift: cholesky_solver(matrix(), shift), prices, -math.inf, least)
 
     def take(self, index: Tensor) -> MatrixFree:
         return replace(self, items=index if self.items is None else self.items[index])
@@ -104,7 +107,10 @@ class MatrixFree(Operator):
 
 
 def batched(function: Any, name: str, batch: tuple[int, ...], B: Tensor) -> Product:
-    """A caller's function or LinearOperator, for arguments with the shape of the flattened B."""
+    """Wrap a caller's function or LinearOperator to take arguments shaped like the flattened B.
+
+    A function is called with the original `batch` dimensions. Every result is checked.
+    """
 
     def call(X: Tensor) -> Tensor:
         if hasattr(function, "matmat"):
@@ -118,7 +124,7 @@ def batched(function: Any, name: str, batch: tuple[int, ...], B: Tensor) -> Prod
 
 
 def first_call(call: Product, X: Tensor, name: str, batch: tuple[int, ...]) -> Tensor:
-    """The result for a copy of X, or an error that says how the function is called."""
+    """Call on a copy of X. If that fails, raise an error that explains what the function gets."""
     try:
         return call(X.clone())
     except (RuntimeError, IndexError) as error:
@@ -129,6 +135,7 @@ def first_call(call: Product, X: Tensor, name: str, batch: tuple[int, ...]) -> T
 
 
 def _accept(A: Any, batch: tuple[int, ...], B: Tensor, allow_sync: bool) -> Accepted:
+    """Wrap a caller's A, and test it on pseudo-random matrices for finiteness and symmetry."""
     call = batched(A, "A", batch, B)
 
     def plain(X: Tensor) -> Tensor:
@@ -136,7 +143,8 @@ def _accept(A: Any, batch: tuple[int, ...], B: Tensor, allow_sync: bool) -> Acce
             return call(X).detach()
 
     def product(X: Tensor) -> Tensor:
-        # AᴴX equals AX, but its derivative is the other half of the Hermitian part's.
+        # Only the Hermitian part of A matters, so the derivative must be that of (AX + AᴴX)/2. The
+        # two terms have equal values but different derivatives. Autograd supplies AᴴX.
         point = X.detach().requires_grad_()
         with torch.enable_grad():
             image = call(point.clone())
@@ -167,6 +175,7 @@ def _checked(image: Any, W: Tensor, name: str) -> Tensor:
 
 
 def _check_hermitian(X: Tensor, Y: Tensor, AX: Tensor, AY: Tensor) -> None:
+    """Raise unless YᴴAX and (AY)ᴴX agree to within the allowed asymmetry."""
     size = power_of_two(largest_entry(AX))
     AX, AY = AX / size, AY / size
     difference = norm(Y.mH @ AX - AY.mH @ X)

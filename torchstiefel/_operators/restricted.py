@@ -1,4 +1,7 @@
-"""Another A within the complement of a few vectors."""
+"""An operator A restricted to the orthogonal complement of a few vectors.
+
+If the columns of N are an orthonormal basis of the complement, the restriction is NᴴAN.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +18,14 @@ from torchstiefel._operators.inverse import Inverse
 
 
 def restricted(A: Operator, complement: Complement, like: Tensor) -> Operator:
-    """A in the complement's coordinates, with `like` as the whole B."""
+    """NᴴAN, as a dense matrix if that pays and otherwise by products. `like` has all m rows."""
     return A.written_within(complement, like) or Restricted(A, complement)
 
 
 @dataclass(frozen=True, eq=False)
 class Restricted(Operator):
+    """NᴴAN, applied by mapping into the whole space, multiplying by A and mapping back."""
+
     whole: Operator
     complement: Complement
 
@@ -44,7 +49,10 @@ class Restricted(Operator):
         return self.whole.cancelling_rows(like)
 
     def normalised(self, like: Tensor, allow_sync: bool) -> tuple[Operator, Spectrum]:
-        """The whole A's floor holds here too, and its other figures are near enough."""
+        """Normalise the whole A, and reuse its `Spectrum`.
+
+        Its lower bound holds for the restriction too, and its other statistics are close enough.
+        """
         whole, spectrum = self.whole.normalised(self.complement.back(like), allow_sync)
         norms = spectrum.column_norms[:, -like.shape[1] :]
         return Restricted(whole, self.complement), spectrum._replace(column_norms=norms)
@@ -58,11 +66,15 @@ class Restricted(Operator):
 
 @dataclass(frozen=True, eq=False)
 class RestrictedInverse(Inverse):
-    """The whole A's preconditioner, which is off by a term of the complement's low rank."""
+    """The restriction Nᴴ(A − σI)⁻¹N of a preconditioner for the whole A.
+
+    It differs from (NᴴAN − σI)⁻¹ by a term whose rank is at most the number of excluded vectors.
+    """
 
     whole: Inverse
     complement: Complement
-    # The excluded vectors are often A's lowest, so σ must stay below their Ritz values.
+    # The lowest Ritz value of the excluded vectors. They are often A's lowest eigenvectors, so a σ
+    # that suits the restriction may be too high for the whole A, and is capped at this.
     ceiling: Tensor | None = None
 
     def take(self, index: Tensor) -> RestrictedInverse:
@@ -77,6 +89,7 @@ class RestrictedInverse(Inverse):
         return self.complement.into(Z.to(R.dtype))
 
     def _lowered(self, shifts: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+        """The shifts capped at `ceiling`, and the gap widened by as much as the largest fell."""
         if self.ceiling is None:
             return shifts, gap
         fall = (shifts.amax(-1, keepdim=True) - self.ceiling).clamp(min=0)

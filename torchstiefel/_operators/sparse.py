@@ -1,4 +1,8 @@
-"""A as a torch or SciPy sparse matrix."""
+"""The operator for an A that is given as a torch or SciPy sparse matrix.
+
+A single matrix is stored in CSR form. A batch becomes one block-diagonal CSR matrix behind a
+`MatrixFree`, which also wraps a matrix that has to stay on the CPU because the device lacks CSR.
+"""
 
 from __future__ import annotations
 
@@ -15,23 +19,24 @@ from torchstiefel._inputs.sparse import as_data, coalesced, is_sparse
 from torchstiefel._inputs.tracking import is_tracked
 from torchstiefel._linalg import costs, sparse_lu
 from torchstiefel._linalg.algebra import indices, largest_entry, power_of_two
+from torchstiefel._linalg.block_basis import block_width
 from torchstiefel._linalg.devices import has_linear_algebra
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._linalg.sparse import csr, csr_product, quiet_sparse
-from torchstiefel._linalg.subspace import block_width
 from torchstiefel._operators.base import Accepted, Operator, Product, Spectrum, side_by_side
 from torchstiefel._operators.factors import (
     LARGEST_FACTOR,
     LEAST_SHIFT,
-    Factors,
+    FactorCache,
     Prices,
     cholesky_solver,
     dense_prices,
 )
 from torchstiefel._operators.matrix_free import MatrixFree
 
-# The rounding errors by which a product with A may differ from one with Aᴴ, in a long row.
+# The rounding error allowed in the sum of a long row, as a multiple of ε times its terms. It is
+# used to test whether Ax equals Aᴴx, and whether a row sums to zero.
 _ASYMMETRY = 64
 
 
@@ -128,7 +133,7 @@ class Sparse(Operator):
         )
 
     def diagonal_bound(self, like: Tensor) -> Tensor:
-        """Gershgorin's: M − A is diagonally dominant."""
+        """Gershgorin's bound Mᵢ = Aᵢᵢ + Σⱼ≠ᵢ|Aᵢⱼ|, which makes M − A diagonally dominant."""
         own = self.diagonal(like)
         return own - own.abs() + self._row_sums(self.matrix.values().abs())
 
@@ -140,8 +145,8 @@ class Sparse(Operator):
     def product_cost(self, m: int, columns: int) -> float:
         return costs.sparse_product(len(self.matrix.values()), columns)
 
-    def factors(self, like: Tensor) -> Factors | None:
-        """Sparse ones or dense ones, whichever cost less."""
+    def factors(self, like: Tensor) -> FactorCache | None:
+        """Sparse LU or dense Cholesky factorisations, whichever are estimated to cost less."""
         (_, m, k), entries = like.shape, len(self.matrix.values())
         width, options = block_width(k, k), []
         product = self.product_cost(m, width)
@@ -159,7 +164,7 @@ class Sparse(Operator):
         prices, factorise = min(options, key=lambda option: option[0].each + option[0].use)
         bound, own = self.diagonal_bound(like), self.diagonal(like)
         least = LEAST_SHIFT * epsilon(like.dtype) * max(float(bound.abs().amax()), 1.0)
-        return Factors(factorise, prices, float((2 * own - bound).amin()), least)
+        return FactorCache(factorise, prices, float((2 * own - bound).amin()), least)
 
     @cached_property
     def _layout(self) -> tuple[Tensor, Tensor]:
@@ -169,7 +174,7 @@ class Sparse(Operator):
         return rows, indices(rows == columns)
 
     def _row_sums(self, values: Tensor) -> Tensor:
-        """For real values in the places of A's own. The result is (1, m, 1)."""
+        """The row sums, (1, m, 1), of the matrix with A's pattern and these real values."""
         return self._holding(values) @ values.new_ones(1, self.matrix.shape[0], 1)
 
     def _holding(self, values: Tensor) -> Sparse:
@@ -178,6 +183,7 @@ class Sparse(Operator):
 
 
 def _accept(A: Tensor, batch: tuple[int, ...], B: Tensor) -> Accepted:
+    """Convert a sparse A to Hermitian CSR form, and flag and zero its non-finite entries."""
     count, m, _ = B.shape
     with quiet_sparse():
         entries = coalesced(A, "A")
@@ -211,13 +217,14 @@ def _accept(A: Tensor, batch: tuple[int, ...], B: Tensor) -> Accepted:
 
 
 def _hermitian_csr(rows: Tensor, columns: Tensor, values: Tensor, size: int) -> Tensor:
-    """The Hermitian part of a matrix whose entries are distinct and in order."""
+    """The Hermitian part, in CSR form, of a matrix whose entries are distinct and sorted."""
     probe = pseudo_random(size, 1, values, draw=108).view(-1)
     terms = values * probe[columns]
     skew = torch.zeros_like(probe).index_add_(0, rows, terms)
     skew.index_add_(0, columns, values.conj() * probe[rows], alpha=-1)
     sizes = torch.zeros_like(probe.real).index_add_(0, rows, terms.abs())
-    # Most are Hermitian already, and adding the transpose would mean sorting all entries.
+    # Most input is Hermitian already, as the random vector tests, and adding the transpose would
+    # mean sorting all the entries.
     is_hermitian = bool((skew.abs() <= _ASYMMETRY * epsilon(values.dtype) * sizes).all())
     if not is_hermitian:
         rows, columns = torch.cat([rows, columns]), torch.cat([columns, rows])

@@ -1,6 +1,13 @@
-"""method="gpi": the generalized power iteration, to the letter.
+"""The generalized power iteration (GPI), which is method="gpi".
 
-Algorithm 1 of Nie, Zhang and Li (2017), doi 10.1007/s11432-016-9021-9.
+This is Algorithm 1 of Nie, Zhang and Li (2017), doi 10.1007/s11432-016-9021-9, exactly as
+published. For an α that makes αI − A positive definite, each step is
+
+    M = 2(αI − A)W + 2B,    W ← UVᴴ,    where M = USVᴴ is the thin SVD.
+
+On the manifold, minimising the objective is the same as maximising the convex function
+tr(Wᴴ(αI − A)W) + 2 Re tr(WᴴB), whose gradient is M. A step maximises the linearisation of that
+function, so the objective never rises. shift.py chooses α.
 """
 
 from dataclasses import dataclass
@@ -10,36 +17,41 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.interface import Task
-from torchstiefel._backends.polar import polar
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import inner, norm, ratio
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import Solution, Status
 from torchstiefel._manifold.stiefel import default_start, split
+from torchstiefel._polar.choice import polar
 from torchstiefel._solvers.loop import Iteration, verdict
 from torchstiefel._solvers.method import Method
 from torchstiefel._solvers.shift import Shift, choose_shift, given_alpha, too_small
 from torchstiefel._solvers.starts import random_start
 
-# Below this ratio of its extreme singular values, B does not determine a start.
+# If σ_min/σ_max of B is below this, B is too near to rank-deficient for its polar factor to be a
+# well-determined start, and `default_start` is used instead.
 _RANK_TOLERANCE = 1e-6
 
 
 class GPI(Method):
-    """Algorithm 1 with its start and its α, and nothing more."""
+    """Algorithm 1, with the choice of its start and of α. No other stage follows it."""
 
     def descend(self, task: Task) -> Solution:
         problem, options, W = self.problem, self.options, task.W
         scaled = problem.scaled.take(task.items)
         alpha = None if options.alpha is None else given_alpha(problem, options.alpha)[task.items]
         shift = choose_shift(scaled, alpha, problem.precision)
-        if shift.estimated:  # without an anchor, the working precision sets what can be reached
+        # Without the `anchor` of `Shift`, the convergence threshold can be too small for this type
+        # to reach, so it must allow for the rounding of the working precision.
+        if shift.estimated:
             scaled = scaled.in_working_precision()
         if W is None and options.generator is not None:
             W = random_start(scaled.B, options.generator, 0)
         elif W is None and scaled.B.shape[-2] == scaled.B.shape[-1]:
-            W = polar(scaled.B)  # the answer at any rank. No descent could mend a wrong det W
+            # This is the answer at any rank of B. Another start could have the wrong sign of det W,
+            # which no descent can change.
+            W = polar(scaled.B)
         elif W is None:
             values = factorisations.svdvals(scaled.B)[..., None]
             guides = values[:, -1:] > _RANK_TOLERANCE * values[:, :1]
@@ -55,14 +67,20 @@ class State(NamedTuple):
     R: Tensor
     multiplier: Tensor
     value: Tensor
-    decrease: Tensor
+    decrease: Tensor  # of the objective in the last step
     alpha: Tensor
-    anchor: Tensor
+    anchor: Tensor  # as in `Shift`
     tau: Tensor
 
 
 @dataclass
 class PowerIteration(Iteration):
+    """The steps of Algorithm 1.
+
+    An item stops when its residual meets `tol`, or by the paper's rule, when a step lowers the
+    objective by at most `tau`.
+    """
+
     shift: Shift
     tol: float
     tau: Tensor
@@ -81,11 +99,13 @@ class PowerIteration(Iteration):
             AW = problem.times(W)
             if not self.shift.estimated:
                 break
-            # The proof of descent needs αI − A to be definite only along the step itself.
+            # α rests on an estimate of λmax(A), and may be too small. The proof of descent needs
+            # αI − A to be positive only along the step itself, so check that, and repeat the step
+            # with a larger α if it fails.
             move = W - state.W
             length = inner(move, move)
             curvature = ratio(inner(move, AW - state.AW), length)
-            # The quotient of two differences keeps only a part of the digits.
+            # The curvature is computed from differences, which lose digits, so allow a margin.
             margin = epsilon(W.dtype) ** 0.25 * (problem.gradient_scale + alpha.abs())
             exceeded = (curvature > alpha + margin) & (length > epsilon(W.dtype))
             if not exceeded.any():
@@ -107,6 +127,7 @@ class PowerIteration(Iteration):
 def _state(
     problem: ScaledProblem, W: Tensor, AW: Tensor, before: Tensor | float, **kept: Tensor
 ) -> State:
+    """The state at W, where `before` is the objective before the step."""
     R, multiplier, _ = split(W, AW - problem.B)
     value = inner(W, AW - 2 * problem.B)
     return State(W, AW, R, multiplier, value, before - value, **kept)

@@ -1,8 +1,16 @@
-"""Polishing and the adjoint solve at the minima that _solvers/newton.py leaves.
+"""Refinement of W, and the adjoint solve, at minima where Newton's method (newton.py) fails.
 
-Their Hessian is singular, or has curvatures far below the terms that they are made of, as where W
-has a large part in the huge rows of a graded A. Both jobs then use the trust-region method's model,
-whose metric keeps those rows apart. Directions that stay flat contribute nothing.
+At such an irregular minimum the Hessian is singular, or has eigenvalues far smaller than the terms
+from which they are computed. The latter happens when W has a large component in the huge rows of a
+graded A. Both jobs then use the model of the trust-region method (_manifold/hessian.py), whose
+metric keeps those rows apart from the others.
+
+`polished` takes a few trust-region steps. `pseudo_inverse` solves
+
+    P(Av − vΛ) = Pg
+
+for a tangent vector v, where P projects on the tangent space. Directions whose curvature cannot be
+told from zero are called flat, and contribute nothing to v.
 """
 
 from __future__ import annotations
@@ -18,7 +26,7 @@ from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold.graded import (
     GRADED_RATIO,
     is_graded,
-    real_rows,
+    nonnull_rows,
     row_sizes,
     weighted_split,
 )
@@ -31,23 +39,32 @@ from torchstiefel._solvers.loop import iterate
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.trust_region import TrustRegion
 
-# Trust-region steps that take a converged W down to rounding.
+# The number of trust-region steps, which is enough to take a converged W to the level of rounding.
 _POLISH_STEPS = 6
-# A solve aims at ε to this power, a little short of what rounding allows. Where A is large and
-# steps are dear, it stops at the residual that W itself has by default.
-_ACCURACY, _DEAR_ACCURACY = 0.75, 1e-8
-# Curvature in units of its own error: what counts as none, and what is surely some.
+# A linear solve aims at a relative residual of ε^_ACCURACY, a little above what rounding allows.
+# For a large, preconditioned A, steps are expensive, so it stops at _DEAR_ACCURACY. That still
+# gives the promised accuracy at a condition number of 1e4.
+_ACCURACY, _DEAR_ACCURACY = 0.75, 1e-10
+# A curvature counts as zero below _FLAT_ERRORS times its estimated error, and as certainly positive
+# above _SURE_ERRORS times that error.
 _FLAT_ERRORS, _SURE_ERRORS = 4, 1e3
-# Free turns are given curvature well above that which counts as none.
+# Rotations that are flat by symmetry get an artificial curvature of at least this many errors,
+# which is well above the level that counts as zero.
 _STIFFENING = 4 * _FLAT_ERRORS
-# δ is this many times the value at which an error in the curvature would show, and at least this
-# share of the spread of Λ, where the damped solves still converge.
+# The damping δ of `_filtered` is _FILTER_MARGIN times the value at which an error in the curvature
+# would affect the answer, plus _FILTER_FLOOR times the spread of Λ's eigenvalues. The floor ensures
+# that the damped solves converge.
 _FILTER_MARGIN, _FILTER_FLOOR = 30, 1e-8
-# The filter aims at this share of the promised accuracy, in at most this many rounds.
+# The filter stops when its estimated error is this fraction of the promised accuracy, or after this
+# many rounds.
 _FILTER_AIM, _FILTER_ROUNDS = 1e-2, 4
-# Every round lets a little of the flat directions through. A last round that adds this share of
-# the answer has met a curvature that is neither flat nor resolved.
+# Every round adds a little along the flat directions. But if the last one changes the answer by
+# more than this fraction, some curvature is neither flat nor resolved, and the solve has failed.
 _UNSETTLED = 0.1
+# The small entries of an exact diagonal A are meaningful. So are the curvatures of a close fit,
+# which may be this many times smaller still and must not be mistaken for flat. The filter's answer
+# for such an A is therefore trusted only if the error in the curvature is smaller than that.
+_EXACT_RANGE = 1e5
 
 
 def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
@@ -60,21 +77,28 @@ def polished(problem: ScaledProblem, W: Tensor, is_graded: bool) -> Tensor:
 def pseudo_inverse(
     problem: ScaledProblem, W: Tensor, g: Tensor, given: Problem
 ) -> tuple[Tensor, Tensor]:
-    """The tangent v with P(Av − vΛ) = Pg, and flags for the items whose solves have converged."""
+    """Solve P(Av − vΛ) = Pg, and return v and flags for the items whose solves have converged.
+
+    `given` is the unscaled problem, which supplies the precision of the input. v is in its units.
+    """
     size = power_of_two(largest_entry(g))
     v, converged = _System(problem, W, given).solve(g / size)
     return v * (size / problem.scale).nan_to_num(), converged
 
 
 def _free_part(W: Tensor, null: Tensor, X: Tensor) -> Tensor:
-    """The part of X that turns W's columns within the range of the projector `null`."""
+    """The component of X that rotates W's columns within the range of the k×k projector `null`."""
     overlap = W.mH @ X
     return W @ (null @ (overlap - overlap.mH) @ null) / 2
 
 
 class _System:
-    """Turns within B's null space are flat by symmetry. They are taken out of g and given
-    curvature, so that the other directions stay exact."""
+    """The linear system in the Hessian at W, which may be singular.
+
+    Rotating W's columns within the null space of B leaves the objective unchanged, so those
+    directions are flat by symmetry. They are removed from the right-hand side and given an
+    artificial curvature, which leaves the solution in the other directions exact.
+    """
 
     def __init__(self, problem: ScaledProblem, W: Tensor, given: Problem) -> None:
         self.problem, self.W, self.tol = problem, W, epsilon(W.dtype) ** _ACCURACY
@@ -85,13 +109,18 @@ class _System:
         self.G = problem.times(W) - problem.B
         fitted = weighted_split(problem, W)
         self.multiplier, self.accuracy = fitted.multiplier, given.accuracy
-        # The rounding of a graded A's large rows does not reach the directions that could be flat.
+        # `error` is the uncertainty of a curvature. It includes the rounding of the input, except
+        # for a graded A, whose large rows do not affect the directions that could be flat.
         terms = inner(W, row_sizes(problem) * W) + norm(self.multiplier)
         self.error = fitted.error + given.blur / _FLAT_ERRORS * terms * ~is_graded(problem)
-        self.width = spread(self.multiplier)
+        self.width, self.is_exact = spread(self.multiplier), given.graded is not None
 
     def solve(self, g: Tensor) -> tuple[Tensor, Tensor]:
-        """Each of three ways takes the items that the one before has left."""
+        """Return the solution and flags for the items for which it can be trusted.
+
+        Three solvers run in turn, each on the items that the one before has left: plain conjugate
+        gradients, preconditioned ones that stop at a flat direction, and the filter of `_filtered`.
+        """
         problem, error = self.problem, self.error
         g, flat = tangent(self.W, g - _free_part(self.W, self.null, g)), _FLAT_ERRORS * error
         v, is_solved = self._plain(g)
@@ -104,19 +133,21 @@ class _System:
         if is_solved.all():
             return v, is_sure
         found, is_confirmed = self._filtered(g * ~is_solved)
-        is_void = problem.gradient_scale == 0  # every W is as good
+        is_void = problem.gradient_scale == 0  # the objective is constant
         found = torch.where(~is_void & found.isfinite(), found, 0.0)
         return torch.where(is_solved, v, found), torch.where(
             is_solved, is_sure, is_confirmed
         ) | is_void
 
     def _plain(self, g: Tensor) -> tuple[Tensor, Tensor]:
-        """Steps without a preconditioner never enter a flat direction that g has nothing along.
+        """Solve by conjugate gradients without a preconditioner.
 
-        Their residual bounds the error only if A is not graded, and they are for a small A alone.
+        Their iterates never enter a flat direction along which g has no component. They are used
+        only if A is not graded, since otherwise the residual does not bound the error, and only if
+        A is small enough to have no preconditioner.
         """
         problem, W, norms = self.problem, self.W, self.problem.column_norms
-        least = torch.where(real_rows(norms), norms, torch.inf).amin(1, keepdim=True)
+        least = torch.where(nonnull_rows(norms), norms, torch.inf).amin(1, keepdim=True)
         is_even = (norms.amax(1, keepdim=True) <= GRADED_RATIO * least) & (problem.inverse is None)
         stiffened = self.null * (self.width + _STIFFENING * _SURE_ERRORS * self.error).sqrt()
 
@@ -130,14 +161,16 @@ class _System:
         return v, converged & is_even
 
     def _filtered(self, g: Tensor) -> tuple[Tensor, Tensor]:
-        """A smooth pseudo-inverse, by three damped solves a round.
+        """Apply a smooth approximation to the pseudo-inverse, by rounds of three damped solves.
 
-        In a round, curvature h gives h²/(h + δ)³, which is 1/h for h ≫ δ and 0 at 0. δ is as small
-        as it can be while curvature within its own error gives nearly nothing beside the least
-        that is surely there. Later rounds solve for what the earlier ones have left of g.
+        A round multiplies the component of g with curvature h by h²/(h + δ)³, which is about 1/h
+        for h ≫ δ and vanishes at h = 0. δ is as small as it can be while a curvature within its own
+        error contributes almost nothing, compared with the least curvature that is certainly
+        positive. Later rounds are iterative refinement on the residual of the earlier ones.
         """
         problem, error, width = self.problem, self.error, self.width
-        # A spread of Λ that is not surely there, and that rounding explains, is itself an error.
+        # If the spread of Λ's eigenvalues is not certainly positive, then as much of it as rounding
+        # can explain counts as error too.
         noise = torch.minimum(width, problem.roundoff * problem.gradient_scale)
         error = torch.where(width > _SURE_ERRORS * error, error, torch.maximum(error, noise))
         rows = torch.where(
@@ -147,6 +180,8 @@ class _System:
         least = torch.where(width > _SURE_ERRORS * error, width, least)
         delta = _FILTER_MARGIN * (error.square() * least) ** (1 / 3) + _FILTER_FLOOR * width
         damped, v, is_confirmed = self._solver(delta, delta), torch.zeros_like(g), error >= 0
+        if self.is_exact:
+            is_confirmed = _EXACT_RANGE * error <= least
         negligible = ratio(norm(g), problem.gradient_scale)  # g may lie along flat directions alone
         for _ in range(_FILTER_ROUNDS):
             solved = g
@@ -154,13 +189,15 @@ class _System:
                 change, has_ended, _ = damped(solved)
                 solved, is_confirmed = solved - delta * change, is_confirmed & has_ended
             v, g = v + change, g - solved
-            # Each round leaves the same share, so the next would add the square of this one's.
+            # The changes shrink geometrically, so the square of this round's relative change
+            # estimates the next one.
             left = ratio(norm(change), norm(v) + negligible).square()
             if (left <= _FILTER_AIM * self.accuracy).all():
                 break
         return v, is_confirmed & (left <= _UNSETTLED**2)
 
     def _solver(self, damping: Tensor, least: Tensor) -> Callable[..., LinearSolve]:
+        """A preconditioned solver for Hessian + damping·I, with `least` as in `Model`."""
         problem = self.problem
         model = Model(problem, self.W, self.G, self.multiplier, least)
         stiffness = (self.width + _STIFFENING * self.error).sqrt()

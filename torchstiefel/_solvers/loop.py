@@ -1,4 +1,8 @@
-"""The loop that every iteration runs in. It owns stopping, dropping, history and progress."""
+"""The loop in which every iterative method runs on a batch.
+
+A method supplies its step and its stopping rule, as an `Iteration`. The loop enforces each item's
+budget of steps, drops finished items so that they cost no more, and records history and progress.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -18,7 +22,7 @@ class Iteration(ABC):
     The state has at least W, R, multiplier and value, in the units of the scaled problem.
     """
 
-    period = 1  # steps between reviews
+    period = 1  # the number of steps between two calls of `review`
     leaves = 0  # once no more items than this are running, they are handed on as SLOW
 
     @abstractmethod
@@ -34,7 +38,7 @@ class Iteration(ABC):
         """The state, and each item's status or RUNNING."""
 
     def finish(self, state: Any, index: Tensor | slice) -> None:  # noqa: B027
-        """A last look at the given items, which are about to leave the state."""
+        """Called for the given items just before they are dropped from the state."""
 
 
 def verdict(*rules: tuple[Tensor, int]) -> Tensor:

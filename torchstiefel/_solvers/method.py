@@ -1,4 +1,8 @@
-"""What the search asks of a method."""
+"""The interface between the search for a global minimum and a method of local descent.
+
+search.py decides where to start and which answer to keep. It describes each set of descents by a
+`Task`, and a `Method` returns the local minima that they reach.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +20,10 @@ from torchstiefel._solvers.options import Options
 
 
 class Method(ABC):
-    """A value of `method=`: it finds local minima of one batch of problems."""
+    """A method that finds local minima of one batch of problems. Each `method=` has a subclass."""
 
-    # Whether the search restarts unproven items unasked, and takes closed forms where they exist.
+    # Whether, by default, the search restarts the items that fail the test for optimality, and uses
+    # exact solutions where they exist (for m = k and for k = 1).
     seeks_global = False
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -28,13 +33,20 @@ class Method(ABC):
 
     @abstractmethod
     def descend(self, task: Task) -> Solution:
-        """Make the descents, and test for optimality those answers that beat their incumbent."""
+        """Run the task's descents, and test for optimality the answers that beat its incumbent."""
+
+    def go_on(self, task: Task, solution: Solution) -> Solution:
+        """Continue the descents through any later stages, given the first stage's `solution`."""
+        return solution
 
     def on_host(self, items: Tensor) -> Method | None:
-        """This method for these items alone, if the CPU would finish them sooner."""
+        """This method for a CPU copy of these items, or None if the CPU would not be faster."""
         return None
 
     def run(self, iteration: Iteration, scaled: ScaledProblem, task: Task, W: Tensor) -> Solution:
-        """`descend` by one iteration from W. `scaled` holds the task's items."""
+        """Do what `descend` does, with a single iteration that starts from W.
+
+        `scaled` must hold just the task's items.
+        """
         solution = iterate(iteration, scaled, W, task.budget, self.options)
         return tested(scaled, solution, task.incumbent, task.accuracy)

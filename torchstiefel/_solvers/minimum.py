@@ -1,4 +1,13 @@
-"""The exact minimum near a converged W: the one point at which proofs and derivatives are taken."""
+"""The exact local minimum near a converged W, at which certificates and derivatives are computed.
+
+The test for optimality and the implicit function theorem both assume a stationary point, but a
+descent stops at a tolerance, and its W may have been rounded to single precision. `Minimum`
+therefore refines W first. It then solves the linear system in the Hessian that implicit
+differentiation needs.
+
+Both jobs go to Newton's method (newton.py) first. Items whose Hessian is singular or nearly so fall
+back on irregular.py.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,18 +34,19 @@ from torchstiefel._solvers.newton import (
     Newton,
     for_derivatives,
     last_resort,
-    moved,
+    tangent_of,
     to_rounding,
 )
 
-# Newton's method in a free scale starts within `tol` of its end, so it needs one step or two.
+# The limit on Newton steps in a free scale. The search has already found the scale to within `tol`,
+# so one or two are needed.
 _SCALE_STEPS = 4
 
 
 class Minimum:
-    """Of a problem without a basis or a constraint. Its `W` is in the widest type.
+    """The local minima of a problem without a basis or a constraint, as `W` in the widest type.
 
-    W stays as it was given where no minimum is found near it, as after a few fixed steps.
+    Where no minimum is found near the given W, as after a few fixed steps, W stays where it was.
     """
 
     def __init__(self, problem: Problem, W: Tensor) -> None:
@@ -46,7 +56,10 @@ class Minimum:
             self.W = self.W + is_void * torch.eye(*W.shape[1:], dtype=W.dtype, device=W.device)
 
     def polish(self, plan: Polishing) -> Tensor:
-        """Move W to the minimum. If the plan has tests, gives whether that is proven global."""
+        """Move W to the minimum, and return flags for the items that are proven global.
+
+        The flags can be set only if the plan asks for tests.
+        """
         given, found = self.W, self._newton.polish(self.W, plan)
         W, is_proven = found.W, found.outcome == PROVEN
         for index in self._pieces(found.outcome == IRREGULAR):
@@ -56,7 +69,8 @@ class Minimum:
             if not is_done.all():
                 later = irregular.polished(next(self._models(index)), start, is_graded)
                 start = torch.where(is_done, start, later)
-            # A graded A's rounding stays in its rows, so Newton's method can still gain digits.
+            # The rounding errors of a graded A's large rows stay in those rows, so Newton's method
+            # can still gain digits.
             if is_graded:
                 start = self._improved(index, start, last_resort(self.problem))
             W[index] = start
@@ -67,7 +81,10 @@ class Minimum:
         return is_proven & is_near.view(-1)
 
     def polish_with_scale(self) -> Tensor:
-        """The same for the multiples tW, as in _manifold/cone.py. B becomes B/t. Gives t."""
+        """Minimise over the multiples tW (see _manifold/cone.py), and return the factor t.
+
+        W is updated, and the problem's B is replaced by B/t.
+        """
         growth = torch.ones_like(norm(self.W))
         for _ in range(_SCALE_STEPS):
             self.polish(for_derivatives(self.problem))
@@ -84,10 +101,12 @@ class Minimum:
         return growth
 
     def solve(self, g: Tensor, has_free_scale: bool = False) -> Tensor:
-        """The inverse of half the Hessian applied to g = (Z; Y), as (K; Ω).
+        """Apply the inverse of half the Hessian to g = (Z; Y), and return (K; Ω).
 
         _manifold/reduced_hessian.py explains the two parts. Y must equal WᴴZ up to its Hermitian
-        part and rounding. Where the Hessian is irregular, Z alone is used, and K is the whole.
+        part and rounding. Where the Hessian is irregular, a pseudo-inverse is applied to Z alone, K
+        holds the whole tangent vector, and Ω = 0. With `has_free_scale`, the Hessian also covers
+        the direction in which the scale changes.
         """
         v, failures = self._solve(g)
         if failures.any():
@@ -103,7 +122,7 @@ class Minimum:
         return v
 
     def _solve(self, g: Tensor) -> tuple[Tensor, Tensor]:
-        """On the tangent space alone. Also gives flags for the items whose solve has failed."""
+        """Solve on the tangent space alone, and also return flags for the items that failed."""
         m, g = self.W.shape[1], g.to(self.W.dtype)
         v, left = self._newton.solve(self.W, g)
         if left.any():
@@ -114,8 +133,9 @@ class Minimum:
             part, W = self._newton.scaled.take(index), self._at_rounding(index)
             is_regular = torch.zeros_like(left[index, None, None])
             if self.problem.blur:
-                # A curvature that the input's rounding could have made is taken as given if A is
-                # graded, whose rounding stays in its rows, or if the pseudo-inverse fails.
+                # `Newton.solve` rejects a curvature that the rounding of the input could have
+                # caused. Solve again with the input taken as exact. That answer is used if A is
+                # graded, as its rounding stays in its rows, or if the pseudo-inverse fails.
                 as_given = Newton(replace(self.problem.take(index), rounding=0.0))
                 v[index], is_left = as_given.solve(W, g[index])
                 is_regular = ~is_left.view_as(is_regular)
@@ -127,28 +147,36 @@ class Minimum:
                 v[index] = torch.where(is_solved | is_regular & ~converged, v[index], found)
                 if (is_solved := is_solved | converged).all():
                     break
-            # A W that is far from stationary, as after a few fixed steps, has no promise to keep.
+            # No accuracy is promised for a W that is far from stationary, as after a few fixed
+            # steps, so a failure there is not reported.
             is_near = graded.is_at_rounding(part, W, self.problem.accuracy)
             left[index] = (~is_solved & ~is_regular & is_near).view(-1)
         return v, left
 
     def _at_rounding(self, index: Tensor) -> Tensor:
-        """These items of W, as exact as can be: a residual hides any curvature that is below it."""
+        """These items of W, refined as far as rounding allows if A is dense.
+
+        A curvature that is smaller than the residual could not be told from zero.
+        """
         W, part = self.W[index], self._newton.scaled.take(index)
         if self.problem.A.entries is None or graded.is_at_rounding(part, W).all():
             return W
         return self._improved(index, W, to_rounding(self.problem))
 
     def _improved(self, index: Tensor, W: Tensor, plan: Polishing) -> Tensor:
-        """The W of these items after Newton's method, where that succeeds."""
+        """The W of these items after Newton's method, or unchanged where that fails."""
         found = Newton(self.problem.take(index)).polish(W, plan)
         return torch.where((found.outcome != IRREGULAR)[:, None, None], found.W, W)
 
     def _along_scale(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The way of growing that is conjugate to the tangents, its slope, and 1/its curvature."""
+        """The direction D in which the scale grows, and the slope and 1/curvature along it.
+
+        D is conjugate to the tangent space with respect to the Hessian, so Newton's equation for
+        the scale decouples from that for W. The last result is 0 where D is flat.
+        """
         problem, W = self.problem, self.W
         D, multiplier, image, rounding = outward(problem.A, problem.B, W)
-        D = D - moved(W, self._solve(torch.cat([image, W.mH @ image], dim=1))[0])
+        D = D - tangent_of(W, self._solve(torch.cat([image, W.mH @ image], dim=1))[0])
         curvature = inner(D, problem.A @ D - D @ multiplier)
         flat = epsilon(W.dtype) * inner(W, problem.B)
         if problem.graded is not None:
@@ -161,7 +189,7 @@ class Minimum:
         return pieces(indices(flags), entries_per_item(self.problem.A, self.problem.B))
 
     def _models(self, index: Tensor) -> Iterator[ScaledProblem]:
-        """These items with each preconditioner that a large A has, and then with none."""
+        """Yield these items' scaled problem with each available preconditioner, then with none."""
         part = self._newton.scaled.take(index)
         yield from map(part.with_inverse, self._newton.preconditioners(index, self.W[index]))
         yield part

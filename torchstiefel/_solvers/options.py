@@ -13,6 +13,8 @@ from torchstiefel._linalg.precision import is_double, promised_accuracy
 _DOUBLE_TOL, _SINGLE_TOL = 1e-8, 1e-5
 # Only Algorithm 1 comes near this. The default method moves on to its second stage far sooner.
 _STEPS = 10_000
+# The value of `certify` that adds the search for squares.
+THOROUGH = "thorough"
 
 
 def _default_tol(precision: torch.dtype) -> float:
@@ -32,7 +34,8 @@ class Options:
     progress: Progress = field(default_factory=Progress)
     check_errors: bool = True
     tau: float | None = None
-    certify: bool = False
+    certify: bool | str = False
+    warns: bool = True  # false for a solve inside another call, which reports the status itself
 
     def tolerance(self, precision: torch.dtype) -> float:
         """`tol`, or its default for input of this precision."""
@@ -60,7 +63,14 @@ class Options:
         return self.method == "auto" and not (steers or self.history or self.certify)
 
     @property
+    def is_default(self) -> bool:
+        """Whether the search itself is the default one, and is not watched."""
+        limits = self.tol, self.max_iter, self.restarts, self.init, self.alpha
+        is_watched = self.history or self.progress.is_shown
+        return self.method == "auto" and not is_watched and all(x is None for x in limits)
+
+    @property
     def is_fixed(self) -> bool:
-        """Whether this is the fixed-step mode, in which the host never waits."""
+        """Whether this is the fixed-step mode, whose steps never read a value from the device."""
         asked = self.tol == 0 and self.max_iter is not None and not self.restarts
         return asked and self.method == "auto"

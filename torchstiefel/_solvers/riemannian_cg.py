@@ -1,12 +1,19 @@
-"""Riemannian conjugate gradients: the first stage of method="auto".
+"""Riemannian conjugate gradients, the first stage of method="auto".
 
-Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds (2008), algorithm 13, with
-the Polak-Ribière+ rule (Nocedal and Wright, Numerical Optimization, 2006, equation 5.45), transport
-by projection and a Cholesky-QR retraction.
+This is algorithm 13 of Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds
+(2008), with the Polak-Ribière+ rule (Nocedal and Wright, Numerical Optimization, 2006, equation
+5.45), vector transport by projection and the Cholesky-QR retraction. There is no line search. The
+step along a direction D minimises the second-order model,
 
-A GPI step is a move along −R of length about 1/α. Here the move also carries momentum, and α is
-the curvature measured along it. So a step takes one product with A, no SVD and no spectral bound,
-and never waits for the host. _backends/kernels/descend.h is the same iteration in C++.
+    t = −⟨R, D⟩ / ⟨D, AD − DΛ⟩,
+
+within a trust radius, and it is rejected if the objective rises. The preconditioner only lengthens
+the part of R that rotates W's columns within their span.
+
+For comparison, a step of the generalized power iteration moves by about −R/α. Here the direction
+also carries momentum, and the curvature along it takes the place of α. So a step needs one product
+with A, no SVD and no bound on the spectrum, and never makes the host wait for the device.
+_backends/kernels/descend.h is the same iteration in C++.
 """
 
 import math
@@ -25,17 +32,20 @@ from torchstiefel._manifold.solution import SLOW, Status
 from torchstiefel._manifold.stiefel import retract, split, whitener
 from torchstiefel._solvers.loop import Iteration, verdict
 
-# W and AW are updated cheaply. This often they are made anew, so that rounding cannot build up.
+# Most steps update AW and the Gram matrix by recurrences. Once in this many steps both are computed
+# afresh, so that rounding errors cannot accumulate.
 _REFRESH_STEPS = 32
-# The longest step for each column. It turns the column by 35°, where the quadratic model ends.
+# The largest trust radius is this times √k. It rotates each column by 35°, which is about as far as
+# the quadratic model holds.
 LONGEST_STEP = 0.7
-# The usual factors of a trust region, after a step that is accepted and one that is not.
+# The usual trust-region factors. An accepted step multiplies the radius by the first, and a
+# rejected one sets it to the second times the step's length.
 RADIUS_GROWTH, RADIUS_CUT = 2, 0.25
-# Only a longer step can go uphill. A shorter one that seems to is seeing rounding errors.
+# A step shorter than this is always accepted, as any rise in the objective can only be rounding.
 SHORT_STEP = 1e-6
-# A gradient below this share of its rounding error is not followed.
+# No step is taken if the gradient is below this fraction of its own rounding error.
 NEGLIGIBLE_GRADIENT = 0.25
-# The share of its patience that a descent gets before its rate is judged.
+# The fraction of its `patience` that a descent may use before its rate of convergence is judged.
 GRACE = 0.125
 
 
@@ -44,29 +54,32 @@ class State(NamedTuple):
     AW: Tensor
     R: Tensor
     multiplier: Tensor
-    skew: Tensor
+    skew: Tensor  # WᴴR, the part of R that rotates W's columns within their span
     value: Tensor
     direction: Tensor
     energy: Tensor  # ⟨R, preconditioned R⟩
     radius: Tensor  # the longest step allowed
     skew_weight: Tensor  # the extra weight of `skew` in the preconditioner
-    rounding: Tensor
+    rounding: Tensor  # the size of the rounding error in R
     first: Tensor  # ‖R‖ at the start
     least: Tensor  # the least ‖R‖ at a review
 
 
 @dataclass
 class RiemannianCG(Iteration):
+    """The iteration. `period` and `leaves` are as in `Iteration`."""
+
     tol: float
     period: int
-    patience: float = math.inf  # items on course to need more steps than this are handed on
+    patience: float = math.inf  # an item predicted to need more steps than this ends as SLOW
     leaves: int = 0
 
     def begin(self, problem: ScaledProblem, W: Tensor) -> State:
         self._scratch = Scratch(W)
         AW = problem.times(W)
         R, multiplier, skew = split(W, AW - problem.B)
-        # Rotating W's columns meets only B's curvature, so a small B calls for longer steps there.
+        # Rotating W's columns leaves tr(WᴴAW) unchanged, so the curvature in those directions comes
+        # from B alone. The preconditioner lengthens them in proportion as B is small.
         skew_weight = (ratio(problem.gradient_scale, problem.b_norm) - 1).clamp(
             0, epsilon(W.dtype) ** -0.5
         )
@@ -90,7 +103,8 @@ class RiemannianCG(Iteration):
         gram = torch.bmm(D.mH, D)
         curvature = inner(D, AD) - inner(gram, state.multiplier)
         slope, length = inner(state.R, D), diagonal(gram).sum(1, keepdim=True).sqrt()
-        # The minimum along D, or the radius where the curvature is too low to stop sooner.
+        # Step to the model's minimum along D, or to the trust radius if that is nearer or the
+        # curvature is not positive.
         t = -ratio(slope, torch.maximum(curvature, slope.abs() * length / state.radius))
         t = t * (state.energy > (NEGLIGIBLE_GRADIENT * state.rounding).square())
 
@@ -114,7 +128,7 @@ class RiemannianCG(Iteration):
         grown = (RADIUS_GROWTH * state.radius).clamp(max=_longest(W))
         radius = torch.where(accept, grown, RADIUS_CUT * moved)
 
-        # The last R is still needed, so two blocks take turns.
+        # The previous R is still needed, so two buffers alternate.
         G = torch.sub(AW, B, out=out(f"R{steps % 2}"))
         along = torch.bmm(W.mH, G)  # `split`, in place
         multiplier, skew = hermitian(along), (along - along.mH) * 0.5
@@ -131,11 +145,12 @@ class RiemannianCG(Iteration):
         )  # fmt: skip
 
     def finish(self, state: State, index: Tensor | slice) -> None:
-        self._scratch = Scratch(state.W)  # the blocks are freed, or made anew for fewer items
+        self._scratch = Scratch(state.W)  # free the buffers, as fewer items or none remain
 
     def review(self, problem: ScaledProblem, state: State, steps: int) -> tuple[State, Tensor]:
         allowed = problem.threshold(state.W, state.multiplier, self.tol)
         length = norm(state.R)
+        # Confirm convergence with a fresh product, as the recurrence for AW may have drifted.
         if steps % _REFRESH_STEPS and (length <= allowed).any():
             W = retract(state.W)
             AW = problem.times(W)
@@ -143,7 +158,8 @@ class RiemannianCG(Iteration):
             value, length = inner(W, AW - 2 * problem.B), norm(R)
             state = state._replace(W=W, AW=AW, R=R, multiplier=multiplier, skew=skew, value=value)
         least = torch.minimum(state.least, length)
-        # The steps needed in all, if the residual keeps falling at its average rate so far.
+        # Predict the total number of steps by assuming that the residual keeps falling at its
+        # average rate so far, and compare that with `patience`.
         behind = (
             steps * (state.first / allowed).log() >= self.patience * (state.first / least).log()
         )
@@ -153,8 +169,9 @@ class RiemannianCG(Iteration):
 
 
 def _direction(W: Tensor, D: Tensor, weighted_skew: Tensor) -> Tensor:
-    """D made tangent, in place."""
-    # R is projected again with the rest. Its rounding errors would feed on W's, step after step.
+    """Project D on the tangent space and subtract W·weighted_skew, in place."""
+    # D includes −R, which is tangent in theory but is projected again here. Otherwise the rounding
+    # errors of R and of W would amplify each other from step to step.
     return D.baddbmm_(W, hermitian(torch.bmm(W.mH, D)) + weighted_skew, alpha=-1)
 
 

@@ -1,4 +1,9 @@
-"""The α of Algorithm 1: choose one that makes αI − A definite, or check the caller's."""
+"""The shift α of the generalized power iteration (gpi.py).
+
+The iteration descends if αI − A is positive definite, and it slows down as α grows. So α is chosen
+just above λmax(A), which is computed exactly for a small A and estimated by the Lanczos process
+otherwise. An α that the caller gives is checked against the same value.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,23 +17,35 @@ from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 
-# Up to this size all eigenvalues cost little beside the iteration.
+# Up to this number of rows, computing all of A's eigenvalues costs little beside the iteration.
 _EXACT_UP_TO = 512
-# Otherwise an estimate serves, because the iteration raises an α that proves too low.
+# The step limit and the accuracy of the Lanczos estimate. They can be modest, because the iteration
+# increases an α that proves too small.
 _LANCZOS_STEPS, _LANCZOS_ACCURACY = 200, 1e-4
-# α lies above λmax by these shares of the spectrum's half-width and of the gradient's scale. That
-# keeps αI − A definite in rounding, and costs a thousandth of the rate.
+# α exceeds λmax by _MARGIN times the distance from the mean eigenvalue to λmax, plus _LEAST_MARGIN
+# times the typical norm of the gradient. That keeps αI − A definite despite rounding, and slows
+# convergence by about a thousandth.
 _MARGIN, _LEAST_MARGIN = 1e-3, 1e-6
-# The rounding errors by which a caller's own λmax may fall short of ours.
+# A caller's α may lie this many rounding errors below our λmax, since the caller may have computed
+# λmax with different rounding.
 _CALLER_ERRORS = 64
 
 
 class Shift(NamedTuple):
-    """α in the units of the scaled problem."""
+    """The shift α for each item, in the units of the scaled problem.
+
+    Attributes:
+        alpha: (count, 1, 1).
+        anchor: the second lowest eigenvalue of A, which `ScaledProblem.threshold` uses in the
+            convergence test. It has no such meaning if `estimated`.
+        estimated: whether λmax is only an estimate, so that the iteration must watch for an α that
+            is too small.
+        given: whether α is the caller's. One that is too small is then reported, not increased.
+    """
 
     alpha: Tensor
-    anchor: Tensor  # the second lowest eigenvalue, unless `estimated`
-    estimated: bool  # the iteration must watch for an α that is too low
+    anchor: Tensor
+    estimated: bool
     given: bool
 
 
@@ -41,7 +58,10 @@ def given_alpha(problem: Problem, value: Any) -> Tensor:
 
 
 def choose_shift(problem: ScaledProblem, alpha: Tensor | None, precision: torch.dtype) -> Shift:
-    """`alpha` is the caller's, per item. `precision` is the type they could compute it in."""
+    """Choose α, or check the caller's `alpha`, which has one value for each item.
+
+    `precision` is the type in which the caller could have computed it.
+    """
     A = problem.operator
     estimated = True
     if A.has_eigenbasis and problem.B.shape[-2] <= _EXACT_UP_TO:

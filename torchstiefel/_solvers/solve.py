@@ -1,4 +1,9 @@
-"""From any problem to its solution. Every solver call goes through here."""
+"""The entry point of the solvers, which reduces any problem to the plain form that they accept.
+
+A problem may be given in a basis Q, with the matrices QAQᴴ and QB, or may confine W to the
+orthogonal complement of some vectors. In both cases a change of coordinates gives an ordinary
+problem on a Stiefel manifold (`Problem.reduced`). That is solved, and its W is mapped back.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,14 +22,15 @@ def solve(
     options: Options,
     solver: Callable[[Problem, Options], Solution] = verified_search,
 ) -> Solution:
-    """`solver` is spared empty batches, and problems that have a basis or a constraint."""
+    """Solve the problem with `solver`, which never sees an empty batch, a basis or a constraint."""
     count, init = len(problem.B), problem.init
     if count == 0:
         solution = _nothing(problem, options.history)
     elif problem.basis is None and problem.complement is None:
         solution = solver(replace(problem), options)  # a copy, so that what it caches is freed
     else:
-        # W may use k directions in which the data has nothing.
+        # W may need up to k directions outside the basis, in which A and B are zero. They come from
+        # `init`, or else are pseudo-random.
         room = pseudo_random(*problem.shape, problem.B) if init is None else init
         reduced, into, back = problem.reduced(room.expand(count, -1, -1))
         solution = solver(replace(reduced, init=None if init is None else into(init)), options)
@@ -34,6 +40,7 @@ def solve(
 
 
 def _nothing(problem: Problem, history: bool) -> Solution:
+    """The solution of an empty batch."""
     W = problem.B.new_zeros(0, *problem.shape)
     number, integer = W.real.new_zeros(0), W.new_zeros(0, dtype=torch.int64)
     return Solution(

@@ -1,10 +1,15 @@
-"""A trust-region method on the span of W: the second stage of method="auto" for many columns.
+"""Newton's method on the span of W, the stage of method="auto" for many columns.
 
-The best basis of a given span makes WᴴB semidefinite, and has the objective tr(WᴴAW) − 2‖WᴴB‖_*.
-That is a function on the Grassmann manifold, whose Hessian is the Schur complement of
-_manifold/reduced_hessian.py. The method is that of Absil, Baker and Gallivan (2007),
-doi 10.1007/s10208-005-0179-9. Unlike _solvers/trust_region.py, it needs no system for the
-k(k + 1)/2 constraints, so a step costs a few factorisations of A's own size.
+Among the orthonormal bases W of a given subspace, the best makes WᴴB positive semidefinite, and its
+objective is
+
+    tr(WᴴAW) − 2‖WᴴB‖_*,
+
+where ‖·‖_* is the nuclear norm. This is a function on the Grassmann manifold, whose Hessian is the
+Schur complement of _manifold/reduced_hessian.py. It is minimised by the trust-region method of
+Absil, Baker and Gallivan (2007), doi 10.1007/s10208-005-0179-9, with the inner solves in the
+coordinates of _manifold/eigenbases.py. Unlike trust_region.py, this needs no linear system for the
+k(k + 1)/2 constraints, so a step costs only a few factorisations of the size of A.
 """
 
 from dataclasses import dataclass
@@ -32,11 +37,12 @@ from torchstiefel._solvers.trust_region import (
     SUM_ERRORS,
 )
 
-# The first radius for each column, about half of that up to which the model holds.
+# The first radius is this times √k, which is about half the distance over which the model holds.
 _FIRST_RADIUS = 0.2
-# After this many steps in a row without measurable progress, rounding has won.
+# After this many consecutive steps without measurable progress, an item has reached the limit set
+# by rounding and ends as SLOW.
 _IDLE_STEPS = 2
-# The method needs a few dozen steps where it works at all.
+# The limit on steps. Where the method converges at all, it needs a few dozen.
 _MOST_STEPS = 200
 
 
@@ -49,22 +55,27 @@ class State(NamedTuple):
     strengths: Tensor
     radius: Tensor
     idle: Tensor  # steps in a row without measurable progress
-    ahead: Tensor  # about the most that is still to be gained, where that is known
+    ahead: Tensor  # a rough bound on the decrease still to come, or ∞ if that is unknown
 
 
 @dataclass
 class SpanNewton(Iteration):
-    """For an A that is written out. It may leave a basin, as it always takes the best basis."""
+    """The iteration, for a dense A.
+
+    It always moves to the best basis of the span, so it may leave the basin of its start.
+    """
 
     tol: float
-    incumbent: Tensor  # a descent that cannot get below this is given up. It follows the items.
+    # The value to beat, for each item that is still running. A descent that cannot get below it is
+    # abandoned as STALLED.
+    incumbent: Tensor
     sizes: Sizes
-    spent: float = 0.0  # so far, as in _routes.py
+    spent: float = 0.0  # the estimated cost so far, in the unit of _routes.py
 
     def begin(self, problem: ScaledProblem, W: Tensor) -> State:
-        """At the best basis of W's span."""
+        """The state at the best basis of W's span."""
         overlap, zero = W.mH @ problem.B, torch.zeros_like(problem.b_norm)
-        # Where B leaves the turn open, a trace of I keeps the columns where they were.
+        # A tiny multiple of I keeps the columns where they were, if B does not determine the basis.
         trace = epsilon(W.dtype) * problem.b_norm + (problem.b_norm == 0)
         overlap.diagonal(dim1=1, dim2=2).add_(trace[:, 0])
         U, strengths, Vh = factorisations.svd(overlap)
@@ -79,6 +90,8 @@ class SpanNewton(Iteration):
 
     def step(self, problem: ScaledProblem, state: State, steps: int) -> State:
         W, V, eps = state.W, state.V, epsilon(state.W.dtype)
+        # Rotating columns i and j of WV into each other has the curvature sᵢ + sⱼ, for the singular
+        # values s of WᴴB. `compliance` is its reciprocal, or 0 where it is only rounding.
         sums = state.strengths + state.strengths.mT
         compliance = torch.where(sums > SUM_ERRORS * eps * problem.b_norm, sums.reciprocal(), 0.0)
         model = Eigenbases(problem, W @ V, problem.B @ V, V.mH @ state.multiplier @ V, compliance)
@@ -90,7 +103,7 @@ class SpanNewton(Iteration):
         self.spent += self.sizes._replace(items=len(W)).span_step(model.products)
         trial = self.begin(problem, retract(W + model.back(X) @ V.mH))
 
-        # The exact change of the objective, in a form that does not cancel.
+        # The exact change of the objective, in a form that avoids cancellation.
         move = trial.W - W
         decrease = -inner(move, trial.R + state.R + trial.W @ (trial.multiplier - state.multiplier))
         noise = SUM_ERRORS * eps * norm(move) * problem.rounding_scale(W, state.multiplier)

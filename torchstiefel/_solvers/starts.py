@@ -1,16 +1,23 @@
-"""Where a descent begins, if not at the default start."""
+"""Starting points for a descent: the caller's guess, and those from which search.py restarts.
+
+The default start, a perturbed basis of B's columns, is in _manifold/stiefel.py.
+"""
 
 import torch
 from torch import Tensor
 
-from torchstiefel._backends.polar import polar
 from torchstiefel._linalg.algebra import identity, largest_entry, power_of_two, unit
 from torchstiefel._linalg.pseudo_random import pseudo_random, pseudo_random_like
 from torchstiefel._manifold.stiefel import NUDGE, orthonormalise, retract
+from torchstiefel._polar.choice import polar
 
 
 def from_guess(init: Tensor, allow_sync: bool) -> Tensor:
-    """A feasible point at the caller's `init`."""
+    """A feasible point near the caller's `init`, which may have any scale and rank.
+
+    It is the polar factor of `init` if the host may wait for the device. Otherwise it comes from
+    Cholesky QR, which needs full rank, so an `init` that is far from feasible is first perturbed.
+    """
     if allow_sync:
         return polar(init)
     init = unit(init / power_of_two(largest_entry(init)))
@@ -19,7 +26,10 @@ def from_guess(init: Tensor, allow_sync: bool) -> Tensor:
 
 
 def random_start(like: Tensor, generator: torch.Generator | None, draw: int) -> Tensor:
-    """A random feasible point, the same for all items so that none depends on its neighbours."""
+    """A random feasible point, which without a generator is determined by the number `draw`.
+
+    All items get the same point, so that an item's start does not depend on the rest of its batch.
+    """
     _, m, k = like.shape
     if generator is None:
         M = pseudo_random(m, k, like, draw)
@@ -34,5 +44,5 @@ def nudged(W: Tensor, draw: int) -> Tensor:
 
 
 def reflected(W: Tensor, u: Tensor) -> Tensor:
-    """(I − 2uuᴴ)W."""
+    """The Householder reflection (I − 2uuᴴ)W for a unit vector u. For u = 0 it is W."""
     return W - 2 * u * (u.conj() * W).sum(-2, keepdim=True)

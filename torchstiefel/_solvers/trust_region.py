@@ -1,11 +1,17 @@
-"""A Riemannian trust-region method: the second stage of method="auto".
+"""A Riemannian trust-region method, which finishes the slow items of method="auto".
 
-Absil, Baker and Gallivan (2007), doi 10.1007/s10208-005-0179-9, with truncated conjugate gradients
-for the model, and Levenberg-Marquardt damping for the directions in which it is flat.
+The manual calls it the second stage. It is the method of Absil, Baker and Gallivan (2007), doi
+10.1007/s10208-005-0179-9. Each step uses truncated conjugate gradients to minimise the model
 
-Both the step and the return to the manifold are measured in the Hessian's own metric. A plain
-retraction would push W along the stiff directions, and steps would shrink with A's condition.
-_backends/kernels/trust_region.h is the same iteration in C++.
+    2⟨R, X⟩ + ⟨X, AX − XΛ⟩ + δ‖X‖²
+
+over tangent vectors X within a radius. The Levenberg-Marquardt damping δ limits the step in the
+directions in which the Hessian is flat.
+
+_manifold/hessian.py provides a metric that approximates the Hessian. It preconditions the inner
+solve, and the return to the manifold is a projection in the same metric. A plain retraction would
+move W along the directions of high curvature, so that steps would have to shrink as the condition
+number of A grows. _backends/kernels/trust_region.h is the same iteration in C++.
 """
 
 from dataclasses import dataclass
@@ -23,30 +29,36 @@ from torchstiefel._manifold.solution import Status
 from torchstiefel._manifold.stiefel import retract, split, spread
 from torchstiefel._solvers.loop import Iteration, verdict
 
-# A longer step would turn a column by more than 45°, where the model means nothing.
+# The largest radius. A longer step could rotate a column by over 45°, where the model is useless.
 LONGEST_RADIUS = 1.0
-# The ratios ρ of actual to predicted decrease above which the radius is kept, and doubled. Below
-# the first it becomes RADIUS_SHRINK times the step. The textbook has 1/4, 3/4 and 1/4.
+# With ρ the ratio of actual to predicted decrease, the radius is kept if ρ > KEEP_RATIO and doubled
+# if ρ > EXPAND_RATIO. Otherwise it becomes RADIUS_SHRINK times the length of the step. The textbook
+# values are 1/4, 3/4 and 1/4.
 KEEP_RATIO, EXPAND_RATIO, RADIUS_SHRINK = 0.25, 0.7, 0.35
-# Damping, the inner solve and the return to the manifold may each cost a step this share of its
-# gain, so that together they leave most of it.
+# The damping, the inexact inner solve and the return to the manifold may each lose this fraction of
+# a step's decrease, so that together they leave most of it.
 SHARE = 0.1
-# The factors on the damping after a poor step and after a very good one.
+# The damping is multiplied by the first after a poor step, and by at most the second after a very
+# good one that ends inside the trust region.
 DAMPING_RISE, DAMPING_FALL = 4, 0.1
-# Limits on the forcing term of the inner solve. Inner steps are few with a sharp preconditioner.
-# Without one they are many and each takes a product, so more outer steps are the cheaper way.
+# Lower limits on the forcing term, which is the relative residual of the inner solve. With the
+# nearly exact ("sharp") metric, inner steps are few, so accuracy is cheap. Without it they are many
+# and each takes a product with A, so it is cheaper to take more outer steps.
 SHARP_FORCING, _BLUNT_FORCING = 1e-4, 0.02
-# The rounding errors of a sum, in ε times the size of its terms; and those of W's own entries,
-# which come in squared.
+# Allowances for rounding. A sum errs by SUM_ERRORS·ε times the size of its terms. The rounding of
+# W's own entries changes the objective only in the second order, and SQUARED_ERRORS is the further
+# factor on that term in ε².
 SUM_ERRORS, SQUARED_ERRORS = 4, 64
-# A step that leaves this share of ‖R‖ or less is progress, even if the objective cannot show it.
+# A step that reduces ‖R‖ to this fraction counts as progress, even if rounding hides the change in
+# the objective.
 PROGRESS = 0.5
-# Reviews in a row after which rounding excuses a residual that it could explain. A graded problem
-# can still be gaining in its small entries.
+# A residual that rounding could explain is accepted once that has held at more than this many
+# consecutive reviews. A graded problem gets longer, as its small entries may still be improving.
 QUIET_REVIEWS, QUIET_GRADED = 3, 40
-# This many steps in a row without measurable progress mean that rounding has won.
+# After this many consecutive steps without measurable progress, an item has reached the limit set
+# by rounding and is STALLED.
 IDLE_STEPS = 4
-# With many columns, a cruder metric is tried for this many steps before the costly one.
+# With many columns the sharp metric is expensive, so a cruder one is tried for this many steps.
 _CHEAP_STEPS = 12
 
 
@@ -56,24 +68,26 @@ class State(NamedTuple):
     R: Tensor
     multiplier: Tensor
     value: Tensor
-    estimate: Tensor  # the model's multiplier
+    estimate: Tensor  # Λ as fitted in the model's metric
     damping: Tensor
     radius: Tensor
-    idle: Tensor
-    quiet: Tensor  # reviews in a row at which rounding could explain R
+    idle: Tensor  # consecutive steps without measurable progress
+    quiet: Tensor  # consecutive reviews at which rounding could explain R
 
 
 @dataclass
 class TrustRegion(Iteration):
     tol: float
-    # For a diagonal A that is exact: its small entries mean something, however large the others.
+    # Whether A is diagonal and exact, so that its small entries are meaningful however large the
+    # others are. The damping may then fall below the rounding error of the large entries.
     is_graded: bool = False
 
     def begin(self, problem: ScaledProblem, W: Tensor) -> State:
         AW = problem.times(W)
         R, multiplier, _ = split(W, AW - problem.B)
         value = inner(W, AW - 2 * problem.B)
-        # The first step may do little only because its damping is a guess, so it is not counted.
+        # `idle` starts at −1, because the first step may gain little merely from its guessed
+        # damping.
         radius, idle = torch.full_like(value, LONGEST_RADIUS), torch.full_like(value, -1.0)
         return State(
             W, AW - problem.B, R, multiplier, value, estimate=multiplier,
@@ -82,7 +96,8 @@ class TrustRegion(Iteration):
 
     def step(self, problem: ScaledProblem, state: State, steps: int) -> State:
         eps = epsilon(state.W.dtype)
-        # Without a floor, rounding errors in R would drive long steps along flat directions.
+        # The damping has a floor, or rounding errors in R would cause long steps in flat
+        # directions.
         width, size = spread(state.estimate), norm(state.estimate)
         floor = eps**0.5 * width + eps * size + eps**2
         if not self.is_graded:
@@ -93,22 +108,25 @@ class TrustRegion(Iteration):
         model = Model(problem, state.W, state.G, state.estimate, damping, steps > _CHEAP_STEPS)
         residual = ratio(norm(state.R), problem.gradient_scale)
         if model.is_sharp:
-            # Damping falls with the square of the steps, so this keeps convergence quadratic.
+            # The damping falls like the squared step length, so a forcing term proportional to its
+            # square root keeps convergence quadratic.
             forcing = (SHARE * (damping / (width + damping)).sqrt()).clamp(min=SHARP_FORCING)
         else:
             forcing = residual.sqrt().clamp(_BLUNT_FORCING, SHARE)
         X, _, blocked = model.solve(-model.R, damping.mul, forcing, radius=state.radius)
         predicted = inner(X, torch.add(model.hessian(X), model.R, alpha=2)).abs()
 
-        # What is left for the plain retraction may cost its square times the stiffest curvature.
-        # Near the end it must not raise the residual either.
+        # `restore` reduces ‖WᴴW − I‖ to `goal` in the model's metric, and a plain retraction
+        # removes the rest. That can raise the objective by goal² times the largest curvature, which
+        # must be small beside the predicted decrease. Near convergence it must not raise the
+        # residual either.
         goal = torch.where(
             residual < self.tol, residual, ratio(predicted, problem.gradient_scale).sqrt()
         )
         goal = (SHARE * goal).clamp(min=SUM_ERRORS * eps)
         W = retract(state.W + model.back(model.preconditioner.restore(model.W + X, goal) - model.W))
         G, estimate = problem.times(W) - problem.B, model.multiplier_back()
-        # The exact change of the objective, in a form that does not cancel.
+        # The exact change of the objective, in a form that avoids cancellation.
         move = W - state.W
         decrease = -inner(move, G + state.G - (W + state.W) @ estimate)
         noise = SUM_ERRORS * eps * (norm(problem.column_norms * move) + norm(estimate) * norm(move))
@@ -124,12 +142,12 @@ class TrustRegion(Iteration):
         radius = torch.where(
             keep, (state.radius * (1 + expand)).clamp(max=LONGEST_RADIUS), RADIUS_SHRINK * length
         )
-        # Damping only has to keep flat directions from filling the trust region.
+        # The damping need only be large enough to keep flat directions from using up the radius.
         wanted = SHARE * predicted / radius.square()
         ceiling = torch.where(expand & ~blocked, DAMPING_FALL * state.damping, damping)
         damping = torch.where(keep, torch.minimum(wanted, ceiling), DAMPING_RISE * damping)
         progress = (decrease.abs() > noise) | (norm(R) < PROGRESS * norm(state.R))
-        progress |= blocked & (radius > state.radius)  # the radius is all that holds it back
+        progress |= blocked & (radius > state.radius)  # only the radius limited this step
         idle = torch.where(progress & (length > eps), 0.0, state.idle + 1)
         value = inner(W, G - problem.B)
         estimate = torch.where(estimate.isfinite(), estimate, multiplier)
@@ -139,8 +157,8 @@ class TrustRegion(Iteration):
         W, length, stuck = state.W, norm(state.R), state.idle >= IDLE_STEPS
         allowed = problem.threshold(W, state.multiplier, self.tol, margin=0)
         if ((length > allowed) & (length <= self.tol * problem.gradient_scale)).any():
-            # Rounding in the stiff directions can hide progress in the others, so it does not
-            # excuse a residual at once.
+            # Rounding errors in the directions of high curvature can hide progress in the others.
+            # So a residual at their level is accepted only after an idle step or several reviews.
             rounded = problem.threshold(W, state.multiplier, self.tol)
             rounded = torch.minimum(
                 rounded * torch.where(stuck, STUCK_MARGIN, 1), self.tol * problem.gradient_scale

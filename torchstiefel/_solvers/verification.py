@@ -1,16 +1,20 @@
-"""What turns a small residual into an exact W, and a passed test into a proof.
+"""Verification that a converged W is accurate, and that a passed test for optimality is a proof.
 
-A descent ends on its residual. Where the test for optimality passes with a margin, that bounds the
-error of W too, and nothing is left to do. The other converged items get these remedies in turn:
+A descent stops when its residual is small, but the error of W is about that residual divided by the
+least curvature, which can be tiny. If the test for optimality passes with a margin, that margin
+bounds the curvature from below, and nothing more is needed. The other converged items get these
+remedies in turn:
 
-1. Newton's method, which settles any W near a regular minimum.
-2. The same from the best turn of W's columns. A small B leaves that turn, and with it the sign of
-   det(WᴴB), below the descent's notice.
-3. The whole search again, with a tolerance near rounding, and then the first two once more.
-4. Newton's method where rounding may spoil its last digits. That helps, but vouches for nothing.
+1. Newton's method (newton.py), which makes W accurate if it is near a regular minimum.
+2. Newton's method again, from the basis of W's span that is nearest to B. If B is small, the choice
+   of basis, and with it the sign of det(WᴴB), hardly affects the descent's residual.
+3. The whole search again, with a tolerance near rounding, followed by the first two remedies.
+4. Newton's method without the requirement that rounding cannot spoil its last digits. That improves
+   W, but does not bound its error.
 
-What is left is not isolated, or nearly so. It is stationary for an input within rounding of the
-given one, or else loses its status of converged.
+An item that is still left is at a minimum that is not isolated, or nearly so. It stays CONVERGED if
+it is stationary for an input within rounding of the given one, and otherwise loses that status.
+docs/accuracy.md states the promise that this keeps.
 """
 
 from dataclasses import replace
@@ -19,7 +23,6 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.interface import PROVEN, REGULAR, Polished
-from torchstiefel._backends.polar import polar
 from torchstiefel._linalg.algebra import identity, indices, inner, largest_entry
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold import graded
@@ -27,30 +30,35 @@ from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
 from torchstiefel._operators import Dense
+from torchstiefel._polar.choice import polar
 from torchstiefel._solvers import irregular
 from torchstiefel._solvers.newton import Newton, for_verifying, last_resort
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
 
-# The tolerance of the second search. Double precision reaches it, with little to spare.
+# The tolerance of the second search, which is about the least that double precision can reach.
 _DEEP_TOL = 1e-14
-# A W that is rounded to the type of B leaves a residual of less than this many of its roundings.
+# Rounding an exact W to the type of B leaves a relative residual below this multiple of its ε.
 _INPUT_ERRORS = 2
-# A Newton step's own rounding leaves up to this many roundings in the small rows of a graded A.
+# The rounding of a Newton step leaves up to this many rounding errors in the small rows of a graded
+# A, so a W that has taken such a step is allowed that residual.
 _NEWTON_ERRORS = 1e4
-# Rows of B below this many roundings of the largest can decide a turn that those roundings hide.
+# A nonzero row of B is "weak" if it is below this many rounding errors of the largest row. It can
+# determine a rotation of W's columns that those rounding errors would hide.
 _WEAK_ERRORS = 1e3
 
 
-def verified_search(problem: Problem, options: Options) -> Solution:
-    """`search`, with the promise of `Options.accuracy` kept for what converges."""
-    return verified(problem, options, search(problem, options))
+def verified_search(problem: Problem, options: Options, first: Solution | None = None) -> Solution:
+    """Run `search`, and then verify that the converged items meet `Options.accuracy`."""
+    return verified(problem, options, search(problem, options, first=first))
 
 
 def verified(problem: Problem, options: Options, solution: Solution) -> Solution:
-    """The solution after the remedies. Its tensors are reused."""
+    """Apply the remedies to the items that need them. The tensors of `solution` are overwritten."""
     if solution.is_verified or not options.accuracy(problem.precision):
         return solution
+    if Newton(problem).verify(solution) and solution.is_settled:
+        return solution._replace(is_verified=True)
     left, is_exact = _polish(problem, options, solution)
     if not len(left):
         return solution
@@ -58,23 +66,29 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     scaled = ScaledProblem.of(part.A, part.B, part.A.widest(part.B))
     is_unproven, is_graded = is_exact[left], graded.is_graded(scaled).view(-1)
 
-    # The input's rounding excuses a residual, unless A or B is graded: that of its large rows would
-    # excuse any error in the small ones.
+    # A residual is acceptable if rounding the input could explain it, unless A or B is graded.
+    # There the rounding of the large rows would excuse any error in the small ones.
     rows = torch.linalg.vector_norm(scaled.B, dim=-1)
     is_weak = (rows > 0) & (rows < _WEAK_ERRORS * problem.rounding * rows.amax(1, keepdim=True))
     is_strict = is_graded | is_weak.any(1) & (part.A.entries is not None)
     given = _INPUT_ERRORS * problem.rounding * (~is_strict).to(scaled.b_norm)[:, None, None]
 
     def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
+        """Whether W is stationary up to rounding, and that rounding hides no small rows of A."""
         some, W = scaled.take(index), W.to(scaled.B.dtype)
         is_hidden = graded.hides_rows(some, W, is_isolated)
         is_stepped = is_graded[index, None, None] & is_isolated
         share = given[index] + _NEWTON_ERRORS * some.roundoff * is_stepped
         return (graded.is_at_rounding(some, W, share) & ~is_hidden).view(-1)
 
-    # An exact W that is left has failed the test for optimality, which calls for restarts.
+    # An item that is left although its W is accurate (`is_unproven`) has failed the repeated test
+    # for optimality, so it needs restarts. A "rough" item is neither accurate nor stationary up to
+    # rounding. Both kinds are searched again.
     is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
     is_rough = ~is_unproven & ~is_kept
+    if part.A.entries is not None and len(near := indices(is_kept & ~is_unproven)):
+        found = Newton(part.take(near)).polish(solution.W[left[near]], last_resort(problem))
+        _adopt(solution, left[near], found)
     depths = (
         (is_unproven | is_rough & is_strict, _widened, _DEEP_TOL),
         (is_rough & ~is_strict, lambda same: same, max(_DEEP_TOL, problem.rounding / 2)),
@@ -95,7 +109,7 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
 
 
 def _widened(problem: Problem) -> Problem:
-    """In the widest type, if A is written out, so that a search does not round the W it finds."""
+    """The problem in the widest type if A is dense, so that a search does not round its W."""
     stack, dtype = problem.A.entries, problem.A.widest(problem.B)
     if stack is None or stack.matrices.dtype == problem.B.dtype == dtype:
         return problem
@@ -106,17 +120,23 @@ def _widened(problem: Problem) -> Problem:
 def _search_again(
     problem: Problem, options: Options, start: Solution, is_graded: Tensor
 ) -> tuple[Solution, Tensor, Tensor]:
-    """The last two remedies. Also gives flags for the items that each of them has settled."""
+    """Apply the last two remedies, from `start`.
+
+    Returns the new solution, flags for the items that the third remedy has made accurate, and flags
+    for those that the fourth has shown to be isolated minima.
+    """
     problem = replace(problem, init=start.W.to(torch.promote_types(start.W.dtype, problem.B.dtype)))
     if problem.graded is None and is_graded.any():
         problem = replace(problem, graded=is_graded)
-    # Items that failed the test outright have had their restarts.
+    # Items that clearly failed the test for optimality have already had their restarts.
     resumed = Resumed(start.iterations, start.doubt == UNVERIFIED)
     deep = search(problem, options, resumed)
     left, is_exact = _polish(problem, options, deep)
     is_isolated = torch.zeros_like(is_exact)
     if len(left := left[~is_exact[left]]) and problem.A.entries is not None:
-        if len(rough := left[is_graded[left]]):  # a fresh damping takes small rows further
+        # Starting the trust-region method afresh resets its damping, which lets the small rows of a
+        # graded A converge further.
+        if len(rough := left[is_graded[left]]):
             scaled = Newton(problem.take(rough)).scaled
             W = deep.W[rough].to(scaled.B.dtype)
             is_done = graded.is_at_rounding(scaled, W)
@@ -130,9 +150,11 @@ def _search_again(
 def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Tensor, Tensor]:
     """Apply the first two remedies in place.
 
-    Gives the items that they have not settled, and flags for all that they have made exact.
+    Returns the indices of the items that are still in doubt, and flags for all whose W has been
+    made accurate. An item can be in both, if its test for optimality was undecided and now fails.
     """
-    # A local solve keeps the sign of det W, which no descent can change.
+    # A local solve must stay in its basin, so a real W's basis may be rotated but not reflected.
+    # For a square W, no descent could change the sign of the determinant.
     is_local = options.restarts == 0 or (options.restarts is None and options.method != "auto")
     # Items that came near but did not converge are tried too, unless the caller limits the steps.
     status, doubts = solution.status, solution.doubt.clone()
@@ -149,7 +171,8 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
             if not len(items):
                 break
             part, W = problem.take(items), solution.W.index_select(0, items)
-            if turns:  # that is a gain even where Newton's method then fails
+            # The better basis lowers the objective, so it is kept even if Newton's method fails.
+            if turns:
                 W, before = _turned(part, W, is_local and not W.is_complex()), W
                 solution.value[items] -= 2 * inner(W - before, part.B.to(W.dtype)).view(-1)
                 solution.W[items] = W.to(before.dtype)
@@ -165,7 +188,7 @@ def _polish(problem: Problem, options: Options, solution: Solution) -> tuple[Ten
 
 
 def _adopt(solution: Solution, items: Tensor, found: Polished) -> Tensor:
-    """Take Newton's answers for those of the items that are regular, and give those."""
+    """Copy Newton's answers into `solution` where they are regular, and return those items."""
     regular = indices(found.outcome >= REGULAR)
     is_all = len(regular) == len(items)
     items = items if is_all else items[regular]
@@ -176,9 +199,9 @@ def _adopt(solution: Solution, items: Tensor, found: Polished) -> Tensor:
 
 
 def _turned(problem: Problem, W: Tensor, keeps_sign: bool) -> Tensor:
-    """The basis of W's span that is nearest to B."""
+    """The orthonormal basis WQ of W's span that is nearest to B. With `keeps_sign`, det Q = 1."""
     W = W.to(problem.A.widest(W))
     overlap = W.mH @ problem.B.to(W.dtype)
-    # Where B leaves the turn open, a trace of I keeps the columns near where they were.
+    # Adding a tiny multiple of I keeps the columns near where they were, if B does not determine Q.
     trace = epsilon(W.dtype) ** 0.75 * largest_entry(overlap) + torch.finfo(W.dtype).tiny
     return W @ polar(overlap + trace * identity(W.shape[-1], W), keeps_sign)

@@ -1,4 +1,11 @@
-"""Layers whose weights or outputs are orthonormal."""
+"""Layers whose weights or outputs are orthonormal.
+
+A constrained layer stores an unconstrained parameter, called `free` in the code, and uses its polar
+factor as the weight. Any optimiser can therefore train it. Most of this package serves to make that
+computed weight behave like an ordinary parameter when it is written to, tied, loaded or sharded.
+The public names are defined in _layers.py and _constraint.py. To follow the mechanism, read
+_constrained.py, _handle.py and _slot.py in that order.
+"""
 
 from torchstiefel.nn._constrained import _rebuild
 from torchstiefel.nn._constraint import freeze, orthogonal

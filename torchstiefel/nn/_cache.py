@@ -1,10 +1,14 @@
-"""Spare inference the projection of a parameter that has not changed. Training keeps nothing."""
+"""Cache the projected weight during inference, for as long as its parameter is unchanged.
+
+Nothing is cached during training.
+"""
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchstiefel import _torch_internals as internals
+from torchstiefel._inputs.tracking import modules_of_dispatch_modes
 from torchstiefel.nn._projection import Options, orthonormal
 
 # Kept outside the modules, so that no copy, pickle or state_dict can carry it.
@@ -12,13 +16,13 @@ _LAST = WeakIdKeyDictionary()
 
 
 def projected(module: nn.Module, name: str, free: Tensor, options: Options) -> Tensor:
-    """`orthonormal(free, options)`, in memory that the caller may overwrite."""
+    """Return `orthonormal(free, options)`, in memory that the caller may overwrite."""
     if not _may_remember(module, free):
         forget(module)
         return orthonormal(free, options)
     entries = _LAST.setdefault(module, {})
     last = entries.get(name)
-    # Values are compared because edits through .data and fused optimisers bump no version.
+    # Compare values, as writes through .data and fused optimisers do not bump the version counter.
     if last is None or not same(last[0], free):
         last = entries[name] = free.detach().clone(), orthonormal(free, options)
     return last[1].clone()
@@ -41,11 +45,9 @@ def _may_remember(module: nn.Module, free: Tensor) -> bool:
     return (
         type(free) is nn.Parameter
         and not free.is_meta
-        # FSDP lends a layer its whole parameter for one call, in order to take the memory back.
-        and "_is_fsdp_managed_module" not in vars(module)
+        # FSDP gathers a layer's whole parameter for one call only, and a cache would keep that
+        # memory.
+        and not internals.is_managed_by_fsdp(module)
         # Selective checkpointing must see the same operators twice, under no_grad too.
-        and not any(
-            type(mode).__module__ == "torch.utils.checkpoint"
-            for mode in _get_current_dispatch_mode_stack()
-        )
+        and "torch.utils.checkpoint" not in modules_of_dispatch_modes()
     )

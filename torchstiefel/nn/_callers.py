@@ -1,9 +1,10 @@
-"""What the code that touches a weight means by it, where PyTorch has no hook that would say.
+"""Infer the purpose of an access to a weight from the call stack, where PyTorch offers no hook.
 
-This is the only module that reads the call stack.
+This is the only module in nn/ that reads the stack. It relies on the names of a few functions in
+torch and transformers, and warns about versions in which those may have changed.
 """
 
-import re
+import inspect
 import sys
 from collections.abc import Iterator
 from types import FrameType
@@ -11,58 +12,42 @@ from types import FrameType
 import torch
 from torch import nn
 
+from torchstiefel._torch_internals import under_torch_func
+from torchstiefel.nn._projection import advise
+
 _TENSOR_PARALLEL = "torch.distributed.tensor.parallel."
-# The methods in which torch.nn's own modules compute with their weights.
-_COMPUTING = {"forward", "_conv_forward", "_init_flat_weights", "_weights_have_changed"}
-# The names that PyTorch, transformers and timm give to functions that set a starting value.
-_INITIALISER = re.compile(r"reset_parameters|init(ialize)?_weights?|weights?_init")
+# The first release of torch whose internals have not been checked against this package.
+_UNKNOWN_TORCH = "2.15.0.dev0"
+_LOADER = "convert_and_load_state_dict_in_model"
 
 
 def is_traced() -> bool:
-    """Whether a compiler or a torch.func transform is watching. They get plain tensors."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-    )
+    """Whether a compiler, tracer or torch.func transform is active. These get plain tensors."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or under_torch_func()
 
 
-def reader_only_computes() -> bool:
-    """Whether the calling `__getattr__` serves one of torch.nn's forward passes.
-
-    They need no way to write, and the fast paths of attention are closed to tensor subclasses.
-    """
-    frame = sys._getframe(2)
-    return frame.f_code.co_name in _COMPUTING and _module(frame).startswith("torch.nn.modules.")
+def check_torch(use: str) -> None:
+    if torch.__version__ >= _UNKNOWN_TORCH:
+        advise(f"{use} may go wrong, as torchstiefel does not know torch {torch.__version__}")
 
 
 def reader_distributes() -> bool:
-    """Whether it serves a tensor-parallel style, which shards what it reads and registers that."""
+    """Whether the calling `__getattr__` serves tensor parallelism, which shards what it reads."""
     return _module(sys._getframe(2)).startswith(_TENSOR_PARALLEL)
 
 
 def asker_needs_no_warning() -> bool:
-    """Whether the present write sets a starting value, or only distributes a parameter."""
-    return any(
-        _module(frame) == "torch.nn.init"
-        or _module(frame).startswith(_TENSOR_PARALLEL)
-        or _INITIALISER.fullmatch(frame.f_code.co_name.lstrip("_"))
-        for frame in _stack()
-    )
-
-
-def asker_loads_a_buffer() -> bool:
-    """Whether `load_state_dict` is filling a view that some module keeps as a record of its own."""
-    outside = (frame for frame in _stack() if not _module(frame).startswith("torchstiefel."))
-    frame = next(outside)
-    return (_module(frame), frame.f_code.co_name) == (nn.Module.__module__, "_load_from_state_dict")
+    """Whether the current write comes from `torch.nn.init` or from tensor parallelism."""
+    return any(_module(frame).startswith(("torch.nn.init", _TENSOR_PARALLEL)) for frame in _stack())
 
 
 def registration() -> tuple[bool, tuple[nn.Module, str] | None]:
-    """Why the calling property is asked whether a tensor is a parameter.
+    """Find out why `isinstance(weight, nn.Parameter)` is being evaluated, for `Weight._is_param`.
 
-    Gives whether torch.nn would then register it, and the module and name if it is being assigned.
+    Returns whether torch.nn would register the weight as a parameter if the answer were yes, and
+    the target module and name if the weight is being assigned to an attribute.
     """
+    check_torch("assigning a constrained weight, or taking it for a parameter,")
     frame = sys._getframe(2).f_back  # past the property and `Parameter.__instancecheck__`
     if frame is None or not _module(frame).startswith("torch.nn.modules."):
         return False, None
@@ -72,9 +57,13 @@ def registration() -> tuple[bool, tuple[nn.Module, str] | None]:
 
 
 def transformers_is_loading(key: str) -> bool:
-    """Whether `from_pretrained` wants a model's keys, to load a checkpoint that has this one."""
+    """Whether `from_pretrained` is listing a model's keys to load a checkpoint that has `key`."""
+    loading = sys.modules.get("transformers.modeling_utils")
+    arguments = inspect.signature(getattr(loading, _LOADER, lambda: None)).parameters
+    if loading is not None and not {"model", "state_dict"} <= arguments.keys():
+        advise("with this version of transformers, from_pretrained may miss a constrained weight")
     for frame in _stack():
-        if frame.f_code.co_name == "convert_and_load_state_dict_in_model":
+        if frame.f_code.co_name == _LOADER:
             names = frame.f_locals
             # A checkpoint may be of the base model alone, or of a model with a head.
             base = f"{getattr(names.get('model'), 'base_model_prefix', '')}."

@@ -5,23 +5,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchstiefel import _torch_internals as internals
+from torchstiefel._inputs import weights as checks
+from torchstiefel._inputs.sharded import is_dtensor
 from torchstiefel._inputs.warn import warn
-from torchstiefel.nn import _fsdp
-from torchstiefel.nn._constrained import (
-    Constrained,
-    attach,
-    check_module,
-    detach,
-    has_max_norm,
-    plain_class,
-)
-from torchstiefel.nn._projection import (
-    Options,
-    check_weight,
-    checked_options,
-    describe,
-    orthonormal,
-)
+from torchstiefel._torch_internals import own_parameters
+from torchstiefel.nn import _fsdp, _holders
+from torchstiefel.nn._constrained import Constrained, attach, detach, has_max_norm, plain_class
+from torchstiefel.nn._projection import advise, describe, orthonormal
 from torchstiefel.nn._slot import SUFFIX, Slot
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
@@ -50,14 +41,8 @@ def orthogonal(
         >>> torch.allclose(W @ W.T, torch.eye(8), atol=1e-6)
         True
     """
-    if not isinstance(module, nn.Module):
-        raise TypeError(
-            f"module must be a torch.nn.Module, not {type(module).__name__}; "
-            "for a tensor use torchstiefel.project"
-        )
-    if not isinstance(name, str):
-        raise TypeError(f"name must be a string such as 'weight', not {name!r}")
-    options, slot = checked_options(batch_dims, rotation), Slot(module, name)
+    checks.check_place(module, name)
+    options, slot = checks.checked_options(batch_dims, rotation), Slot(module, name)
     if isinstance(module, Constrained) and name in module._orthogonal_names:
         if options != slot.options:
             raise ValueError(
@@ -66,9 +51,10 @@ def orthogonal(
             )
         return module
     _fsdp.reshard(module)
-    free = _parameter(module, name)
-    check_weight(slot.label, free, options)
-    check_module(module, name)
+    may_be_shared = _holders.may_be_shared(module, name)
+    free = checks.parameter_of(module, name)
+    checks.check_weight(slot.label, free, options)
+    checks.check_module(module, name + SUFFIX)
     if has_max_norm(module):
         warn(
             f"max_norm cannot change the constrained {slot.label}: it rescales only the rows that "
@@ -76,6 +62,9 @@ def orthogonal(
             "build the module with max_norm=None",
             UserWarning,
         )
+    for other, key, _ in _holders.places_of([free]) if may_be_shared else ():
+        if own_parameters(other) is not own_parameters(module) and not key.endswith(SUFFIX):
+            advise(f"{type(other).__name__}.{key} is tied to {slot.label}, but is not constrained")
     with torch.no_grad():
         free.copy_(orthonormal(free, options))
     attach(module, name, options)
@@ -87,65 +76,50 @@ def freeze(module: ModuleT) -> ModuleT:
 
     Outputs stay the same. Each layer returns to its original class, and an `OrthogonalLinear`
     becomes a `torch.nn.Linear`, so the model can be exported, and loaded without this library.
-    If the call fails, every layer stays as it was.
+    A parameter stays the same object, so an optimiser goes on training it, unless a layer that is
+    not frozen alike shares it. If the call fails, every layer stays as it was.
     """
-    if not isinstance(module, nn.Module):
-        raise TypeError(f"module must be a torch.nn.Module, not {type(module).__name__}")
+    checks.check_place(module)
     layers = [layer for layer in module.modules() if isinstance(layer, Constrained)]
     slots = [Slot(layer, name) for layer in layers for name in layer._orthogonal_names]
     for layer in layers:
         _fsdp.reshard(layer)
 
-    # All that can fail comes first. Tied weights have one key, and so stay tied.
-    weights: dict[tuple[int, Options], nn.Parameter] = {}
-    plan: list[tuple[Slot, nn.Parameter, bool]] = []
+    # Do all that can fail before changing any layer. Tied weights have one key, and so stay tied.
+    is_shared = any(_holders.may_be_shared(layer, name + SUFFIX) for layer, name in slots)
+    places = _holders.places_of([slot.free for slot in slots]) if is_shared else []
+    frozen = {(id(own_parameters(slot.module)), slot.name + SUFFIX): slot.options for slot in slots}
+    weights: dict[tuple[int, checks.Options], tuple[nn.Parameter, Tensor]] = {}
     for slot in slots:
+        slot.tell()
         free, key = slot.free, (id(slot.free), slot.options)
+        fates = {
+            frozen.get((id(own_parameters(one)), name)) for one, name, X in places if X is free
+        }
         if key not in weights:
-            weight = orthonormal(free.detach(), slot.options)
-            weights[key] = nn.Parameter(weight, free.requires_grad)
-            vars(weights[key]).update(vars(free))
-        plan.append((slot, weights[key], _is_managed(slot, slots)))
+            kept = free if fates <= {slot.options} else _apart(slot)
+            weights[key] = kept, orthonormal(free.detach(), slot.options)
+    plan = [(slot, *weights[id(slot.free), slot.options]) for slot in slots]
     classes = [plain_class(type(layer)) for layer in layers]
-
     for layer, cls in zip(layers, classes, strict=True):
         detach(layer)
         layer.__class__ = cls
-    for (layer, name), weight, is_managed in plan:
-        if is_managed:
-            layer._parameters[name].data.copy_(weight.data)
-            layer._parameters[name].grad = None
-        else:
-            layer._parameters[name] = weight
+    for (layer, name), parameter, weight in plan:
+        parameter.data.copy_(weight)
+        own_parameters(layer)[name], parameter.grad = parameter, None
     for layer in layers:
         if isinstance(layer, nn.RNNBase):
-            layer._init_flat_weights()
+            internals.list_rnn_weights(layer)
     return module
 
 
-def _parameter(module: nn.Module, name: str) -> Tensor:
-    owner = type(module).__name__
-    weight = module._parameters.get(name)
-    if weight is None:
-        choices = [key for key, _ in module.named_parameters(recurse=False)]
+def _apart(slot: Slot) -> nn.Parameter:
+    """Return a new parameter for a frozen weight, when another module still needs the old one."""
+    if is_dtensor(slot.free) and internals.is_managed_by_fsdp(slot.module):
         raise ValueError(
-            f"name={name!r} is not a parameter of this {owner}, whose own parameters are "
-            f"{choices}; pass one of those, or the submodule that holds the weight"
+            f"{slot.label} shares its sharded parameter with a module whose outputs freezing would "
+            "change; constrain both alike and freeze them together, or freeze before fully_shard"
         )
-    if nn.parameter.is_lazy(weight):
-        raise ValueError(f"{owner}.{name} has no shape yet; run the lazy module once first")
-    return weight
-
-
-def _is_managed(slot: Slot, frozen: list[Slot]) -> bool:
-    """Whether FSDP2 holds the parameter, which must then take its new value in place."""
-    holders = _fsdp.holders(slot.module, slot.name + SUFFIX)
-    for owner, key in holders:
-        alike = (other for other in frozen if other.options == slot.options)
-        if not any(other.module is owner and other.name + SUFFIX == key for other in alike):
-            raise ValueError(
-                f"{slot.label} shares its sharded parameter with {type(owner).__name__}.{key}, "
-                "whose outputs freezing would change; constrain both alike and freeze them "
-                "together, or freeze before fully_shard"
-            )
-    return bool(holders)
+    parameter = nn.Parameter(torch.empty_like(slot.free), slot.free.requires_grad)
+    vars(parameter).update(vars(slot.free))
+    return parameter

@@ -1,4 +1,4 @@
-"""The forward pass of a constrained class, where the plain class's own will not do as it is."""
+"""Replacements for `forward`, for classes whose own method does not suit a constrained weight."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchstiefel import _torch_internals as internals
+from torchstiefel._torch_internals import own_parameters
 from torchstiefel.nn._handle import unwrapped
 from torchstiefel.nn._slot import SUFFIX
 
@@ -24,14 +26,21 @@ def forward_for(plain: Any) -> Callable[..., Any] | None:
 
 
 def drop_last_weights(module: nn.Module) -> None:
-    """An RNN lists its last weights, graph and all. List parameters until its next call instead."""
+    """Release the projected weights, and their graph, that an RNN keeps from its last call.
+
+    Its list of weights holds the parameters instead, until the next call.
+    """
     if isinstance(module, nn.RNNBase):
-        stored, names = {**vars(module), **module._parameters}, module._flat_weights_names
-        module._flat_weights = [stored.get(name, stored.get(name + SUFFIX)) for name in names]
+        stored, names = vars(module) | own_parameters(module), internals.rnn_weight_names(module)
+        weights = [stored.get(name, stored.get(name + SUFFIX)) for name in names]
+        setattr(module, internals.RNN_WEIGHTS, weights)
 
 
 def _on_a_plain_twin(plain: Any) -> Callable[..., Any]:
-    """Project once, and run a plain module that shares all else and lasts for this call."""
+    """Return a `forward` that projects each weight once, and runs on a temporary plain module.
+
+    That module is a shallow copy, so it shares all other state.
+    """
 
     @wraps(plain.forward)
     def forward(self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -41,14 +50,18 @@ def _on_a_plain_twin(plain: Any) -> Callable[..., Any]:
         vars(twin).update(vars(self))
         vars(twin).update({name: self._projected(name) for name in self._orthogonal_names})
         if isinstance(twin, nn.RNNBase):
-            twin._init_flat_weights()
+            internals.list_rnn_weights(twin)
         return plain.forward(twin, *args, **kwargs)
 
     return forward
 
 
 def _with_plain_outputs(plain: Any) -> Callable[..., Any]:
-    """A module may return its weight or a slice of it. Writing to an output must not set it."""
+    """Return a `forward` whose outputs are plain tensors, and never handles.
+
+    A module may return its weight or a slice of it, and writing to an output must not set the
+    weight.
+    """
 
     @wraps(plain.forward)
     def forward(self: Any, *args: Any, **kwargs: Any) -> Any:

@@ -1,4 +1,8 @@
-"""Keep FSDP2 in step with a layer. It knows each parameter by its object and by its name."""
+"""Keep FSDP2's records consistent when a layer is constrained or frozen.
+
+FSDP2 identifies each parameter both by its object and by its name, and makes its own subclass of
+the layer. Constraining or freezing changes the name and the class.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -7,26 +11,20 @@ from typing import Any
 
 from torch import nn
 
+from torchstiefel import _torch_internals as internals
+from torchstiefel._inputs.sharded import is_dtensor
+from torchstiefel.nn._callers import check_torch
+
 
 def reshard(module: nn.Module) -> None:
-    """Put the lasting parameters back, if a forward pass has left gathered copies in the module."""
+    """Restore the sharded parameters, if a forward pass has left gathered copies in the module."""
     for group, _ in _records(module):
         group.reshard()
 
 
-def holders(module: nn.Module, name: str) -> list[tuple[nn.Module, str]]:
-    """Each place where FSDP2 puts this parameter. There is none if it does not manage it."""
-    for _, record in _records(module):
-        places = _places(record)
-        if any(owner is module and key == name for owner, key in places):
-            return places
-    return []
-
-
 def rename(module: nn.Module, old: str, new: str) -> None:
     for _, record in _records(module):
-        info = record._module_info
-        info.param_name, *info.shared_param_names = (
+        record.param_name, *record.shared_param_names = (
             new if owner is module and key == old else key for owner, key in _places(record)
         )
 
@@ -48,22 +46,14 @@ def rewrapped(cls: type, inner: type) -> type:
 
 def _records(module: nn.Module) -> Iterator[tuple[Any, Any]]:
     """FSDP2's group and record for each parameter of the module. An ancestor may own them."""
-    if "_is_fsdp_managed_module" not in vars(module):
-        return
-    from torch.distributed._composable_state import _module_state_mapping
-
-    for state in {reference() for reference in _module_state_mapping.values()}:
-        # Older versions of torch have one group a state.
-        groups = getattr(state, "_fsdp_param_groups", None)
-        if groups is None:
-            groups = [getattr(state, "_fsdp_param_group", None)]
-        for group in filter(None, groups):
-            for record in group.fsdp_params:
-                if any(owner is module for owner, _ in _places(record)):
-                    yield group, record
+    if any(map(is_dtensor, module.parameters(recurse=False))):
+        check_torch("changing a sharded layer")
+    if internals.is_managed_by_fsdp(module):
+        for group, record in internals.fsdp_records():
+            if any(owner is module for owner, _ in _places(record)):
+                yield group, record
 
 
 def _places(record: Any) -> list[tuple[nn.Module, str]]:
-    info = record._module_info
-    shared = zip(info.shared_modules, info.shared_param_names, strict=True)
-    return [(info.module, info.param_name), *shared]
+    shared = zip(record.shared_modules, record.shared_param_names, strict=True)
+    return [(record.module, record.param_name), *shared]

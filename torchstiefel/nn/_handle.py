@@ -1,9 +1,15 @@
-"""What `layer.weight` gives: the projection, in a tensor that passes writes on to the layer.
+"""The tensor that `layer.weight` returns, which holds the projection and passes on writes to it.
 
-A handle stands for a plain tensor, its `_value`, and every torch function gets that in its place.
-Results are plain too, except for views, which become handles on the same reading.
+The weight is computed from a parameter, so an in-place write such as `nn.init.eye_(layer.weight)`
+would otherwise be lost. A "handle" is a `Weight`, a tensor subclass that wraps a plain tensor, its
+`_value`. Every torch function receives that in its place. If the function writes to it, the new
+value is projected and stored in the parameter by _slot.py.
+
+Results are plain tensors, except for views, which become handles too. A handle and its views share
+one `Reading`, which stands for one evaluation of `layer.weight`.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -11,57 +17,72 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchstiefel import _torch_internals as internals
 from torchstiefel._inputs.sharded import is_dtensor, laid_out_as, whole
+from torchstiefel._torch_internals import own_parameters
 from torchstiefel.nn import _callers, _writes
 from torchstiefel.nn._cache import same
 from torchstiefel.nn._callers import is_traced
-from torchstiefel.nn._projection import orthonormal
-from torchstiefel.nn._slot import Slot, drop_drafts
+from torchstiefel.nn._projection import REMEDY, advise, orthonormal
+from torchstiefel.nn._slot import SUFFIX, Slot
 
 
 class Reading:
-    """The memory behind one `layer.weight` and all of its views.
+    """The memory behind one evaluation of `layer.weight`, which all its views share.
 
-    It keeps what was written and not its projection, as an initialiser may take many steps.
+    Writes to it set the layer's weight until that weight is replaced or frozen. After that it is no
+    longer current, and acts as the user's own tensor.
     """
 
     def __init__(self, slot: Slot, value: Tensor) -> None:
         self.slot, self.entries = slot, value.data
-        self.stored: Tensor | None = None  # the parameter as the last write left it
-        self.is_initialising = False
+        self.free, self.options, self._edits = slot.free, slot.options, slot.edits
 
+    @property
+    def is_current(self) -> bool:
+        held = own_parameters(self.slot.module).get(self.slot.name + SUFFIX)
+        is_held = held is self.free and held.shape == self.entries.shape
+        return is_held and self.slot.edits is self._edits
+
+    @property
     def is_stored(self) -> bool:
         """Whether the parameter holds the last write to this reading, and nothing since."""
-        free = self.slot.free
-        return self.stored is not None and not free.is_meta and same(self.stored, whole(free.data))
+        draft = self.slot.draft(self.entries) if self.is_current else None
+        return draft is not None and same(whole(draft), whole(self.entries))
 
-    def catch_up(self) -> Tensor:
-        """Take the weight's present value, so that a write undoes no training. Gives a copy."""
-        free = self.slot.free.data
-        if not self.is_stored() and free.shape == self.entries.shape and not free.is_meta:
-            self.entries.copy_(laid_out_as(self.entries, orthonormal(free, self.slot.options)))
-            self.is_initialising = False
-        return self.entries.clone()
+    def catch_up(self) -> tuple[Tensor, bool]:
+        """Refresh this memory before a write, so that the write does not undo later training.
 
-    def store(self, before: Tensor, name: str, args: tuple[Any, ...]) -> None:
-        """Pass on what the function of this name has written."""
-        after = self.entries
-        if after.is_meta:
-            self.slot.store(after)
+        It takes the draft (see `Edits`) if there is one, and otherwise the present weight. Returns
+        a copy of the refreshed entries, and whether they came from a draft.
+        """
+        draft = self.slot.draft(self.entries)
+        if not self.free.is_meta:
+            present = orthonormal(self.free.data, self.options) if draft is None else draft
+            self.entries.copy_(laid_out_as(self.entries, present))
+        return self.entries.clone(), draft is not None
+
+    def store(self, before: Tensor, has_draft: bool, name: str, args: tuple[Any, ...]) -> None:
+        """Store in the layer what the torch function `name` has written to this memory.
+
+        A random fill, or a constant fill of the whole weight, is an initialisation and gives no
+        warning.
+        """
+        after, is_fill = self.entries, _writes.is_constant(name, args)
+        is_random = name in _writes.RANDOM or (has_draft and self._edits.owner is after)
+        is_partial = _writes.is_partial(name, args, after.numel())
+        quiet = after.is_meta or (is_fill and not is_partial)
+        if not (quiet or is_random) and same(whole(before), whole(after)):
             return
-        self.is_initialising |= _writes.is_random(name)
-        if self.is_initialising:
-            self.slot.store(after, quiet=True)
-        else:
-            quiet = _writes.is_constant(name, args) or same(whole(before), whole(after))
-            self.slot.store_edit(before, after, adds=_writes.adds(name), quiet=quiet)
-        self.stored = whole(self.slot.free.data).clone()
+        self.slot.edit(after, is_random=is_random, quiet=quiet)
+        if not ((is_fill and has_draft) or _writes.may_be_mended(name, args, is_partial)):
+            self.slot.tell()
 
     def holds(self, X: Any) -> bool:
         """Whether X is a view of this memory."""
         if not isinstance(X, Tensor) or X.layout != torch.strided or X.is_nested:
             return False
-        mine, other = (getattr(Y, "_local_tensor", Y) for Y in (self.entries, X))
+        mine, other = map(internals.local_part, (self.entries, X))
         return type(other) is Tensor and mine.untyped_storage() is other.untyped_storage()
 
 
@@ -74,7 +95,8 @@ class _RelatedToParameter(type(Tensor)):  # type: ignore[misc]
 class Weight(Tensor, metaclass=_RelatedToParameter):
     """A constrained weight, or a view of one. Writing to it sets the weight.
 
-    In all but its entries the whole weight answers for the parameter, and a view for itself.
+    The whole weight forwards `grad`, `requires_grad`, hooks and attributes to the unconstrained
+    parameter. A view keeps its own.
     """
 
     _value: Tensor
@@ -86,14 +108,14 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
         cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         if torch.compiler.is_dynamo_compiling():  # a handle is an input of the compiled function
-            with torch._C.DisableTorchFunctionSubclass():
+            with internals.without_subclass_functions():
                 return function(*args, **(kwargs or {}))
         return _call(function, args, kwargs or {})
 
     @property
     def _owner(self) -> Tensor:
-        # A tracer needs the truth about the tensor in hand.
-        return self._reading.slot.free if self._is_whole and not is_traced() else self._value
+        # A tracer must see the attributes of the tensor that it holds, not the parameter's.
+        return self._reading.free if self._is_whole and not is_traced() else self._value
 
     def __getattr__(self, name: str) -> Any:
         marks = vars(self._owner)
@@ -106,7 +128,7 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
             self._set_data(value)
         elif name == "requires_grad":
             self.requires_grad_(value)
-        elif name == "_is_param":
+        elif name == internals.PARAMETER_MARK:
             self._become_a_parameter()
         else:
             setattr(self._owner, name, unwrapped(value))
@@ -119,6 +141,9 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self._value.__reduce_ex__(protocol)
+
+    def set_(self, *args: Any, **kwargs: Any) -> Any:
+        return _call(Tensor.set_, (self, *args), kwargs)  # torch does not pass this one on
 
     def register_hook(self, hook: Any) -> Any:
         return self._owner.register_hook(hook)
@@ -135,7 +160,8 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
         if self._is_whole:
             self._owner.requires_grad_(requires_grad)
         if requires_grad and not value.requires_grad:
-            # A view that becomes a variable is there to be optimised by itself, so it is cut loose.
+            # A view that is made to require a gradient is meant to be optimised by itself, so it is
+            # copied and no longer writes to the layer.
             self._rebind((value if self._is_whole else value.clone()).requires_grad_())
         elif value.is_leaf or not self._is_whole:
             value.requires_grad_(requires_grad)
@@ -157,35 +183,39 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
             return not would_register  # no optimiser could train this tensor
         # Where it takes the place of a plain module's parameter, the two layers are tied.
         (module, name), slot = target, self._reading.slot
-        is_tie = vars(module).get("_parameters", {}).get(name) is not None
+        is_tie = internals.is_initialised(module) and own_parameters(module).get(name) is not None
         if is_tie:
-            slot.module._prepare_tie(slot.name, module, name)
+            slot.module._prepare_tie(self._reading, module, name)
+        else:
+            advise(f"{name} gets the value of {slot.label}, as .clone() would, and is not tied")
         return is_tie
 
     def _become_a_parameter(self) -> None:
-        """`nn.Parameter(weight)` only marks an alias. A new parameter must not set the layer."""
-        own = nn.Parameter(self._value.detach().clone(), self._value.requires_grad)
-        _swap(self, own)
+        """Turn this handle into an independent parameter, whose updates do not set the layer.
+
+        `nn.Parameter(weight)` does not copy a tensor subclass, but only marks an alias of it.
+        """
+        _swap(self, nn.Parameter(self._value.detach().clone(), self._value.requires_grad))
 
     def _set_data(self, value: Tensor) -> None:
         if not isinstance(value, Tensor):
             raise TypeError(f"data must be a tensor, not {type(value).__name__}")
         reading, value = self._reading, unwrapped(value)
+        if not reading.is_current:
+            return self._rebind(value.detach())
         # `weight.data += change` ends by assigning what it has already written.
-        is_itself = reading.holds(value) and _geometry(value) == _geometry(reading.entries)
-        if is_itself and reading.is_stored():
-            return
-        reading.slot.replace(value)
-        value = orthonormal(reading.slot.free, reading.slot.options).clone()
-        self._rebind(value, Reading(reading.slot, value))
+        is_itself = (value.shape, value.stride()) == (self.shape, self.stride())
+        if not (is_itself and reading.holds(value) and reading.is_stored):
+            reading.slot.replace(value)
+            value = orthonormal(reading.free, reading.options).clone()
+            self._rebind(value, Reading(reading.slot, value))
 
     def _rebind(self, value: Tensor, reading: Reading | None = None) -> None:
-        fresh = _wrapped(value, reading or self._reading, is_whole=self._is_whole)
-        _swap(self, fresh)
+        _swap(self, _wrapped(value, reading or self._reading, is_whole=self._is_whole))
 
 
 def handle(slot: Slot, weight: Tensor) -> Tensor:
-    """A handle on a copy of `weight`, since backward may need the original."""
+    """Wrap a copy of `weight` in a handle. It is a copy because backward may need the original."""
     if type(weight) is not Tensor and not is_dtensor(weight):
         return weight
     with torch.inference_mode(False):  # or it could not be written to afterwards
@@ -195,6 +225,14 @@ def handle(slot: Slot, weight: Tensor) -> Tensor:
 
 def is_handle(X: Any) -> bool:
     return issubclass(type(X), Weight)
+
+
+def _own_copy(module: nn.Module, name: str, buffer: Any) -> Tensor | None:
+    """Give a buffer a plain copy of a handle, so that loading into it cannot set the layer."""
+    return buffer._value.clone() if is_handle(buffer) else None
+
+
+nn.modules.module.register_module_buffer_registration_hook(_own_copy)  # type: ignore[arg-type]
 
 
 def is_whole_weight(X: Any) -> bool:
@@ -211,19 +249,32 @@ def unwrapped(X: Any, found: list[Weight] | None = None) -> Any:
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Run a torch function on the plain values of handles, and store any writes in their layers."""
     handles: list[Weight] = []
     plain_args, plain_kwargs = unwrapped(args, handles), unwrapped(kwargs, handles)
     if is_traced():
         return function(*plain_args, **plain_kwargs)
     name = _writes.name_of(function)
+    if name in _writes.RESHAPING and is_whole_weight(args[0]):
+        copied = args[0]._value.detach().clone()
+        args[0]._set_data(function(copied, *plain_args[1:], **plain_kwargs))
+        return args[0]
+    if function is torch.autograd.backward and kwargs.get("inputs"):  # they want `weight.grad`
+        owners = [X._owner for X in kwargs["inputs"] if is_whole_weight(X)]
+        plain_kwargs = {**plain_kwargs, "inputs": [*plain_kwargs["inputs"], *owners]}
     targets = filter(is_handle, _writes.targets(name, args, kwargs))
-    written = list(dict.fromkeys(X._reading for X in targets if X._reading.holds(X._value)))
-    if written and _callers.asker_loads_a_buffer():
-        written = []
-    befores = [reading.catch_up() for reading in written]
-    result = function(*plain_args, **plain_kwargs)
-    for reading, before in zip(written, befores, strict=True):
-        reading.store(before, name, args)
+    readings = dict.fromkeys(X._reading for X in targets if X._reading.holds(X._value))
+    befores = {reading: reading.catch_up() for reading in readings if reading.is_current}
+    try:
+        result = function(*plain_args, **plain_kwargs)
+    except RuntimeError as error:
+        if function is torch.autograd.grad and "not have been used" in str(error):
+            error.args = (
+                f"{error} Each read of a weight is new: ask for weight{SUFFIX}. {REMEDY}",
+            )
+        raise
+    for reading, before in befores.items():
+        reading.store(*before, name, plain_args)
     return _linked(result, handles)
 
 
@@ -236,9 +287,8 @@ def _linked(result: Any, handles: list[Weight]) -> Any:
             return source
         if source._reading.holds(result):
             return _wrapped(result, source._reading, is_whole=False)
-    if result.requires_grad:  # the layer is being trained
-        for source in handles:
-            drop_drafts(*source._reading.slot)
+    for source in (X for X in handles if X._reading.is_current):  # the weight is being used
+        source._reading.slot.tell(ends_the_run=result.requires_grad)
     return result
 
 
@@ -251,7 +301,10 @@ def _mapped(function: Callable[[Any], Any], X: Any) -> Any:
     if all(a is b for a, b in zip(old, new, strict=True)):
         return X
     if isinstance(X, dict):
-        return type(X)(**dict(zip(X, new, strict=True)))
+        changed = copy.copy(X)
+        for key, item in zip(X, new, strict=True):
+            changed[key] = item
+        return changed
     return X._make(new) if hasattr(X, "_make") else type(X)(new)
 
 
@@ -265,7 +318,7 @@ def _wrapped(value: Tensor, reading: Reading, *, is_whole: bool) -> Tensor:
 
 @cache
 def _sharded(dtensor: type) -> type:
-    """`Weight` as a DTensor, whose own methods know nothing of `__torch_function__`."""
+    """Return a `Weight` that is also a DTensor, whose own methods skip `__torch_function__`."""
 
     def method(name: str) -> Callable[..., Any]:
         return lambda *args, **kwargs: _call(getattr(dtensor, name), args, kwargs)
@@ -282,7 +335,3 @@ def _swap(old: Any, new: Tensor) -> None:
         object.__setattr__(X, "__class__", plain)  # or the swap would be passed on to the parameter
     torch.utils.swap_tensors(old, new)
     old.__class__ = kind
-
-
-def _geometry(X: Tensor) -> tuple[Any, ...]:
-    return X.shape, X.stride(), X.dtype

@@ -1,9 +1,11 @@
-"""One constrained weight of one module, and how a value that is asked of it gets stored.
+"""Store a new value in one constrained weight of one module, which is called a "slot".
 
-The parameter receives the value's projection. Its singular values are then all 1, so training
-starts well conditioned from any value, be it tiny, zero or a reflection.
+The parameter receives the projection of the value. Its singular values are then all 1, so training
+starts well conditioned from any value, be it tiny, zero or a reflection. If the projection differs
+from the value by more than rounding, the user is warned.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -11,23 +13,42 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchstiefel._inputs.sharded import is_dtensor, laid_out_as, whole
-from torchstiefel._inputs.warn import warn
+from torchstiefel._inputs.weights import Options, check_weight
 from torchstiefel._linalg.precision import epsilon, working_dtype
 from torchstiefel.nn import _callers
-from torchstiefel.nn._projection import DEFAULTS, Options, check_weight, orthonormal
+from torchstiefel.nn._cache import same
+from torchstiefel.nn._projection import DEFAULTS, advise, orthonormal
 
-# Stored in users' files.
+# Users' checkpoints contain this suffix, so it must not change.
 SUFFIX = "_unconstrained"
 
 # An orthonormal matrix that came from a factorisation, long products or a series is off by up to
 # this many rounding errors of the type it was computed in, and by one of the type it is stored in.
 _ROUNDING_ERRORS = 1000
 
-# For each module and name, what a run of partial writes would have made of a plain weight.
-_DRAFTS = WeakIdKeyDictionary()
+# For each parameter, its `Edits` since it was last replaced.
+_EDITS = WeakIdKeyDictionary()
+# The same by module and name, as FSDP2 runs a forward pass on a copy of the parameter.
+_LAST_EDITS = WeakIdKeyDictionary()
+
+
+@dataclass
+class Edits:
+    """The state of a sequence of in-place writes. `draft` is their result before any projection.
+
+    The next write continues from the draft. Continuing from the projection would spoil a matrix
+    that is copied in row by row, or an adapter that is merged and then taken out again.
+    """
+
+    draft: Tensor | None = None
+    stored: Tensor | None = None  # the parameter as the last write left it
+    owner: Tensor | None = None  # for a random draft, the entries of the reading that may use it
+    untold: float = 0.0  # the draft's relative distance from the weight, if a warning is pending
 
 
 class Slot(NamedTuple):
+    """The constrained weight `name` of `module`. `free` is its unconstrained parameter."""
+
     module: Any
     name: str
 
@@ -43,6 +64,24 @@ class Slot(NamedTuple):
     def label(self) -> str:
         return f"{type(self.module).__name__}.{self.name}"
 
+    @property
+    def edits(self) -> Edits:
+        return _EDITS.setdefault(self.free, Edits())
+
+    @property
+    def _last_edits(self) -> Edits | None:
+        return _LAST_EDITS.get(self.module, {}).get(self.name)
+
+    def draft(self, entries: Tensor) -> Tensor | None:
+        """Return the draft that the reading with these entries may continue from, or None.
+
+        A draft is valid only if the parameter has not changed since the last write.
+        """
+        edits, free = self.edits, self.free.data
+        is_open = edits.owner is None or edits.owner is entries
+        is_fresh = edits.stored is not None and not free.is_meta and same(edits.stored, whole(free))
+        return edits.draft if is_open and is_fresh else None
+
     def check_fits(self, value: Tensor) -> None:
         if value.shape != self.free.shape:
             raise ValueError(
@@ -53,27 +92,36 @@ class Slot(NamedTuple):
             raise TypeError(f"{self.name} is real but the new value is complex; pass its .real")
 
     def nearest(self, value: Tensor, *, quiet: bool = False) -> Tensor:
-        """The whole projection of `value`. Warns if that is not `value` to rounding."""
-        widened, weight = self._projection(value)
-        change = 0.0 if quiet else self._change(value.dtype, widened, weight)
-        if change and not _callers.asker_needs_no_warning():
-            warn(
-                f"{self.label} stays {'a rotation' if self.options[1] else 'orthonormal'}, so it "
-                f"takes the projection of the value given, which differs from it by {change:.2g} "
-                "of the weight's norm. To keep the value itself, as merging an adapter, fusing a "
-                "batch norm or resizing needs, call torchstiefel.nn.freeze on the model first",
-                UserWarning,
-            )
+        """Return the projection of `value`, gathered if it is sharded. Warn if the two differ."""
+        weight, change = self._projection(value, quiet)
+        self._warn(change)
         return weight
 
     def store(self, value: Tensor, *, quiet: bool = False) -> None:
-        """Copy the projection of `value` into the parameter."""
+        """Copy the projection of `value` into the parameter. Earlier readings become stale."""
         self.check_fits(value)
-        drop_drafts(self.module, self.name)
         self._fill(self.nearest(value, quiet=quiet))
+        self._forget()
+
+    def edit(self, draft: Tensor, *, is_random: bool, quiet: bool) -> None:
+        """Store the projection of a write, and keep its draft. Any warning waits for `tell`."""
+        edits, (weight, change) = self.edits, self._projection(draft, quiet or is_random)
+        self._fill(weight)
+        edits.draft, edits.stored = draft.clone(), whole(self.free.data).clone()
+        _LAST_EDITS.setdefault(self.module, {})[self.name] = edits
+        edits.owner, edits.untold = draft if is_random else None, change
+
+    def tell(self, ends_the_run: bool = False) -> None:
+        """Give any pending warning. With `ends_the_run`, as in training, also free the draft."""
+        known = () if _callers.is_traced() else (_EDITS.get(self.free), self._last_edits)
+        for edits in filter(None, known):
+            change, edits.untold = edits.untold, 0.0
+            if ends_the_run:
+                edits.draft = edits.stored = None
+            self._warn(change)
 
     def assign(self, value: Tensor) -> None:
-        """`store`, which for a layer on the meta device has to make a parameter first."""
+        """Store `value`, after making a real parameter if the layer is on the meta device."""
         free = self.free
         if free.is_meta and not value.is_meta and not is_dtensor(free):
             self.check_fits(value)
@@ -82,67 +130,45 @@ class Slot(NamedTuple):
             setattr(self.module, self.name + SUFFIX, made)
         self.store(value)
 
-    def store_edit(self, before: Tensor, after: Tensor, *, adds: bool, quiet: bool) -> None:
-        """`store(after)`, unless this edit completes a run that adds up to an orthonormal value.
-
-        The projection after each edit would otherwise spoil a matrix that is copied in row by
-        row, and an adapter that is merged and taken out again.
-        """
-        self.check_fits(after)
-        draft = _DRAFTS.get(self.module, {}).get(self.name)
-        if draft is None or (draft.shape, draft.device) != (after.shape, after.device):
-            draft = after.clone()
-        else:
-            draft = draft + (after - before) if adds else torch.where(after != before, after, draft)
-        widened, weight = self._projection(draft)
-        if not self._change(draft.dtype, widened, weight):
-            drop_drafts(self.module, self.name)
-            self._fill(weight)
-            return
-        self.store(after, quiet=quiet)
-        _DRAFTS.setdefault(self.module, {})[self.name] = draft
-
     def replace(self, value: Tensor) -> None:
-        """`weight.data = value`, which may change the shape, dtype and device too."""
-        free = self.free
-        if is_dtensor(free):
-            self.store(value)
-            return
+        """Carry out `weight.data = value`, which may also change the shape, dtype and device."""
+        if is_dtensor(free := self.free):
+            return self.store(value)
         check_weight(self.label, value, self.options)
         weight = self.nearest(value).to(value.dtype)
-        drop_drafts(self.module, self.name)
+        self._forget()
         if (weight.shape, weight.dtype, weight.device) == (free.shape, free.dtype, free.device):
-            self._fill(weight)
-        else:
-            free.grad = None
-            free.data = weight.clone()
+            return self._fill(weight)
+        free.grad, free.data = None, weight.clone()
 
-    def _projection(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The whole value and its projection, in at least single precision."""
-        dtype = working_dtype(torch.promote_types(value.dtype, self.free.dtype))
-        value = whole(value.detach()).to(dtype)
-        return value, orthonormal(value, self.options)
+    def _projection(self, given: Tensor, quiet: bool) -> tuple[Tensor, float]:
+        """Return the gathered projection, in at least single precision, and its relative distance.
 
-    def _change(self, given: torch.dtype, value: Tensor, weight: Tensor) -> float:
-        """Their relative distance. It is 0 if it is only rounding, or if there are no numbers."""
-        if _callers.is_traced() or type(value) is not Tensor or value.is_meta or not value.numel():
-            return 0.0
-        change = float((weight - value).norm() / weight.norm())
-        dtypes = [d for d in (given, self.free.dtype) if d.is_floating_point or d.is_complex]
+        The distance from `given` is reported as 0 if it is only rounding, if the tensor has no
+        values to read, or if the write needs no warning.
+        """
+        dtypes = [d for d in (given.dtype, self.free.dtype) if d.is_floating_point or d.is_complex]
+        value = whole(given.detach()).to(working_dtype(torch.promote_types(dtypes[0], dtypes[-1])))
+        weight = orthonormal(value, self.options)
+        if quiet or _callers.is_traced() or type(value) is not Tensor or value.is_meta:
+            return weight, 0.0
+        change = float((weight - value).norm() / weight.norm()) if value.numel() else 0.0
         rounding = max(epsilon(d) + _ROUNDING_ERRORS * epsilon(working_dtype(d)) for d in dtypes)
-        return 0.0 if change <= rounding else change
+        return weight, 0.0 if change <= rounding or _callers.asker_needs_no_warning() else change
+
+    def _warn(self, change: float) -> None:
+        if change:
+            advise(
+                f"{self.label} stays {'a rotation' if self.options[1] else 'orthonormal'}, so it "
+                f"takes the projection of the value given, which differs from it by {change:.2g} "
+                "of its norm. Merging, fusing, pruning and resizing need the value itself"
+            )
+
+    def _forget(self) -> None:
+        edits = _EDITS.pop(self.free, Edits())
+        edits.draft, edits.stored, edits.untold = None, None, 0.0
 
     def _fill(self, weight: Tensor) -> None:
-        # Backward reads the factors and not the parameter, so a pending one need not be refused.
-        free = self.free.data
-        free.copy_(laid_out_as(free, weight))
-
-
-def drop_drafts(module: nn.Module, name: str | None = None) -> None:
-    """End the run of writes to one weight of a module, or to all."""
-    if _callers.is_traced() or not _DRAFTS:
-        return
-    if name is None:
-        _DRAFTS.pop(module, None)
-    else:
-        _DRAFTS.get(module, {}).pop(name, None)
+        # Writing through .data lets a pending backward run. It reads the factors, not the
+        # parameter.
+        self.free.data.copy_(laid_out_as(self.free, weight))

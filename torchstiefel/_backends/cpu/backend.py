@@ -1,4 +1,9 @@
-"""The CPU back end: which jobs the kernel takes, and their arguments."""
+"""The CPU back end: which jobs its kernel accepts, and how they are run.
+
+A small problem is solved entirely in the kernel, on one thread. A large one is "streamed": the
+kernel takes the descent steps for one item at a time, with threads sharing the product with A,
+while scaling and the test for optimality stay in PyTorch.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,24 +29,27 @@ from torchstiefel._routes import FUSED_COLUMNS
 _SMALL_UP_TO = 352
 # With more multiplications in a step, one descent could keep Ctrl-C waiting for seconds.
 _SMALL_STEP = 2**25
-# With more columns, the work beside the product with A deserves all threads, as torch gives it.
+# With more columns, the work other than the product with A also needs all threads, which only the
+# PyTorch path gives it.
 _STREAMED_COLUMNS = 64
-# Beyond this a vector of matrices outgrows the nearest cache, and products and one eigh win.
+# With more entries in a matrix, a SIMD vector of matrices outgrows the nearest cache, and matrix
+# products with one `eigh` give the polar factor faster.
 POLAR_ENTRIES = 1024
-# A lone matrix has that cache to itself, and no batch shares the cost of torch's calls.
+# A single matrix has that cache to itself, and no batch to share the overhead of torch's calls.
 _LONE_POLAR_ENTRIES = 3072
-# Likewise for least-squares data, which BLAS multiplies well beyond this many entries an item.
+# With more entries of least-squares data in an item, BLAS multiplies them efficiently.
 _DATA_ENTRIES = 2048
-# But not with so few columns in all. Then only the size of a core's share of the cache limits it.
+# BLAS is slow if m + k is this small, so then the only limit is one core's share of the cache.
 _THIN_COLUMNS, _THIN_ENTRIES = 24, 2**19
-# Each call is short, so that a progress bar moves and an interrupt is heard.
+# The multiplications in one call, few enough that a progress bar moves and Ctrl-C is noticed.
 _WORK_PER_CALL = 2**32
-# Threads that share a product also pass its operands between their caches at every step.
+# The fewest multiplications of a product for each thread that shares it. Those threads must pass
+# its operands between their caches at every step.
 _PRODUCT_PER_THREAD = 2**23
 
 
 class CpuBackend(FusedBackend):
-    """Small problems run whole in the kernel. For large ones it takes the steps alone."""
+    """Solves small problems entirely in the kernel, and takes only the steps of large ones."""
 
     work_per_job, second_stage_columns, least_patience = _WORK_PER_CALL, FUSED_COLUMNS, 0
 
@@ -51,7 +59,7 @@ class CpuBackend(FusedBackend):
 
     def supports_descent(self, problem: Problem) -> bool:
         count, _, k = problem.B.shape
-        can_stream = k <= _STREAMED_COLUMNS and len(_entries(problem.A).matrices) == count
+        can_stream = k <= _STREAMED_COLUMNS and _entries(problem.A).matrices.shape[0] == count
         return problem.B.is_cpu and library.lanes() > 0 and (_is_small(problem.B) or can_stream)
 
     def descend(
@@ -84,6 +92,7 @@ class CpuBackend(FusedBackend):
 def _streamed(
     problem: Problem, task: Task, tol: float, patience: float, progress: Progress
 ) -> Solution:
+    """Run a large problem's descent in the kernel, and test its optimality in PyTorch."""
     scaled = problem.scaled.take(task.items)
     B = scaled.B
     count, m, k = B.shape

@@ -11,6 +11,8 @@ struct Items {
   explicit Items(const Batch &batch) : single(batch.single) {}
   int64_t task(int lane) const { return tasks[lane < filled ? lane : 0]; }
 
+  const Items &anew() const { return *this; }  // this matters only on a GPU
+
   Mask present() const {
     Mask mask{};
     for (int lane = 0; lane < L::width; ++lane) mask[lane] = -(lane % L::problems < filled);
@@ -100,9 +102,16 @@ struct Share {
   // Adds tasks to the free lanes. Says whether any lane is filled.
   template <class L>
   bool fill(Items<L> &items) {
+    return fill(items, [](int64_t) { return true; });
+  }
+
+  // The same, for the tasks that are `wanted`.
+  template <class L, class Wanted>
+  bool fill(Items<L> &items, Wanted wanted) {
     while (items.filled < L::problems && first < count) {
       if (first < end) {
-        items.tasks[items.filled++] = first++;
+        if (wanted(first)) items.tasks[items.filled++] = first;
+        ++first;
       } else {
         first = __atomic_fetch_add(&next, run, __ATOMIC_RELAXED);
         end = first + run;

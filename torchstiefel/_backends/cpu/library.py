@@ -1,4 +1,4 @@
-"""Find the compiled kernel, and run a job on it."""
+"""Load the compiled CPU kernel through ctypes, and run jobs on it."""
 
 import ctypes
 import importlib.util
@@ -24,7 +24,7 @@ def load() -> ctypes.CDLL | None:
 
 @cache
 def lanes() -> int:
-    """The doubles in a vector of the instruction set in use. 0 without a kernel."""
+    """The number of doubles in a SIMD vector of the instruction set in use; 0 without a kernel."""
     library = load()
     return 0 if library is None else library.widest_lanes()
 

@@ -1,7 +1,7 @@
 // The polar factor of a middling matrix and its derivative, from products in the input's precision.
-// _linalg/polar_products.py defines what they return, and the modules that it imports the methods.
+// _polar/by_products.py defines what they return, and the modules that it imports the methods.
 
-// As in _linalg/polar.py, spectral_bounds.py and lyapunov.py.
+// As in _polar/decomposition.py, spectral_bounds.py and lyapunov.py.
 constexpr double SMALLEST_GRAM = 1e-24, BOUND_MARGIN = 1e-4, LYAPUNOV_ERROR = 32;
 // Eigenvalues this near their mean are bounded well enough by their distance from it.
 constexpr double CLUSTERED = 0.5;

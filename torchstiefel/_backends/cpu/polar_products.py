@@ -1,4 +1,8 @@
-"""The polar factor by products in the CPU kernel, where calling torch for each would cost more."""
+"""The polar factor by matrix products, in the CPU kernel.
+
+This is the algorithm of _polar/by_products.py, for sizes at which one torch call for each product
+would cost more than the arithmetic.
+"""
 
 import math
 
@@ -7,13 +11,13 @@ from torch import Tensor
 
 from torchstiefel._backends.cpu import library
 from torchstiefel._backends.jobs import struct
-from torchstiefel._linalg.polar_products import Roots, affordable_condition
+from torchstiefel._polar.by_products import Roots, affordable_condition
 
 # With more multiplications in a product, BLAS is worth its call, and can share it among threads.
 _LARGEST_PRODUCT = 2**22
 # The kernel does not sum in blocks, so longer columns would lose digits.
 _MOST_ROWS = 1024
-# About the products that one item takes, either way.
+# Roughly the matrix products that one item takes, for the factor or for its derivative.
 _PRODUCTS = 10
 
 
@@ -23,7 +27,10 @@ def supports(M: Tensor) -> bool:
 
 
 def factorise(M: Tensor) -> Roots:
-    """M may be one matrix or a batch, and Q is as M. An item that is left out gets only `least`."""
+    """Factorise one matrix or a batch. Q has the shape of M.
+
+    For an item that the kernel declines, only `least` is set.
+    """
     *batch, m, k = M.shape
     count, new = math.prod(batch), M.new_empty
     roots = Roots(new(*batch, m, k), new(count, 2, k, k), new(count, 1, 1), new(count, 1, 1))

@@ -20,7 +20,11 @@ bool each_vector(const typename Worker::Job &job, int64_t &next) {
   const int64_t vectors = is_search ? 0 : ENTRIES_AT_A_TIME / entries;
   Share share{next, job.count, (1 + vectors) * L::problems};
   Items<L> items(job);
-  for (int kept = 0; share.fill(items); items.filled = kept) {
+  auto wanted = [&]([[maybe_unused]] int64_t task) {
+    if constexpr (std::is_same_v<typename Worker::Job, NewtonJob>) return is_wanted(job, task);
+    return true;
+  };
+  for (int kept = 0; share.fill(items, wanted); items.filled = kept) {
     if constexpr (is_search) {
       for (int lane = kept; lane < items.filled; ++lane) enter(job, items.tasks[lane]);
       const auto going = worker.run(job, items);
@@ -69,9 +73,13 @@ bool descend(const DescendJob &job, int64_t &next) {
                    : solve_in_pool<Across<double>>(job, next);
 }
 bool second_stage(const DescendJob &job, int64_t &next) { return by_size<SecondStage>(job, next); }
-bool newton(const NewtonJob &job, int64_t &next) { return by_size<Newton>(job, next); }
+template <class L>
+using NewtonInMemory = Newton<InMemory<L>>;
+template <class L>
+using CertificateInMemory = Certificate<InMemory<L>>;
+bool newton(const NewtonJob &job, int64_t &next) { return by_size<NewtonInMemory>(job, next); }
 bool certificate(const CertificateJob &job, int64_t &next) {
-  return by_size<Certificate>(job, next);
+  return by_size<CertificateInMemory>(job, next);
 }
 bool sums(const SumsJob &job, int64_t &next) { return by_rows<Sums>(job, next); }
 bool squared_error(const ErrorJob &job, int64_t &next) { return by_rows<SquaredError>(job, next); }

@@ -3,8 +3,10 @@
 
 // Tiles of accumulators stay in registers only if their loops are unrolled before all else.
 #define UNROLLED PRAGMA(GCC unroll 12) for
-// These three matter only on a GPU.
+// These matter only on a GPU.
 #define INLINED inline
+#define SHAPED
+#define BY_FOURS for
 #define FIXED for
 #define ROLLED for
 

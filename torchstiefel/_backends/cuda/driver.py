@@ -13,8 +13,24 @@ from torch import Tensor
 WARP = 32
 
 
+# After these statuses the context is lost, and every later call of the process gives them too. The
+# runtime, whose codes torch reports, has the same numbers. A failed ASSERTION is also fatal,
+# but our kernels have none.
+FATAL = frozenset({700, 702, 714, 715, 716, 717, 718, 719})
+OUT_OF_MEMORY, ASSERTION = 2, 710
+
+
 class CudaError(RuntimeError):
-    """The kernel cannot be used, for the reason given."""
+    """The kernel cannot be used, for the reason given. The driver's status is in `error_code`."""
+
+    def __init__(self, message: str, error_code: int = 0) -> None:
+        super().__init__(message)
+        self.error_code = error_code
+
+    @property
+    def is_of_the_program(self) -> bool:
+        """Whether the program is at fault, as opposed to the state of the device."""
+        return self.error_code not in (OUT_OF_MEMORY, ASSERTION, *FATAL)
 
 
 def ordinal(tensor: Tensor) -> int | None:
@@ -36,15 +52,16 @@ def bindings(name: str) -> Any:
         return importlib.import_module(f"cuda.bindings.{name}")
     except ImportError as error:
         raise CudaError(
-            f"cuda-bindings is missing ({error}); install torchstiefel with its 'cuda' extra"
+            f"cuda-bindings is missing ({error}); install torchstiefel with its 'cuda' extra, or "
+            "with 'cuda12' beside a torch for CUDA 12"
         ) from error
 
 
 def call(function: Any, *arguments: Any) -> Any:
-    """A function of the bindings, with its status turned into an exception."""
+    """Call a function of the CUDA bindings, and raise `CudaError` if its status is not success."""
     status, *results = function(*arguments)
     if status:
-        raise CudaError(f"{function.__name__} gave {status.name}")
+        raise CudaError(f"{function.__name__} gave {status.name}", int(status))
     return results[0] if len(results) == 1 else results
 
 
@@ -63,13 +80,13 @@ class Device:
 
         major, minor = (attribute(f"COMPUTE_CAPABILITY_{part}") for part in ("MAJOR", "MINOR"))
         self.cuda_version = call(driver.cuDriverGetVersion) // 1000  # the major one
-        self.architecture = f"sm_{major}{minor}"
+        self.capability = 10 * major + minor
         self.processors = attribute("MULTIPROCESSOR_COUNT")
         self.shared_bytes = attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")
         self._context = call(driver.cuDevicePrimaryCtxRetain, handle)
 
     def load(self, image: bytes) -> Any:
-        """A module, which stays loaded for the life of the process."""
+        """Load a compiled image as a module, which stays loaded for the life of the process."""
         with self._current():
             return call(self._driver.cuModuleLoadData, image)
 
@@ -78,7 +95,7 @@ class Device:
             return call(self._driver.cuModuleGetFunction, module, name.encode())
 
     def allow_shared_memory(self, function: Any, size: int) -> None:
-        """Without this a launch gets at most 48 KiB."""
+        """Raise a function's limit on dynamic shared memory, which is 48 KiB by default."""
         which = self._driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
         with self._current():
             call(self._driver.cuFuncSetAttribute, function, which, size)

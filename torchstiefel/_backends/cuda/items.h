@@ -11,6 +11,10 @@ struct Items {
 
   INLINED bool present() const { return filled; }
 
+  // The same tasks, though the compiler cannot tell. So it works their addresses out again, and
+  // does not hold them in registers through a descent.
+  INLINED Items anew() const { return {single, filled, L::from(task, 0)}; }
+
   // `index`, if given, says where in the array each task's matrix is.
   template <class M>
   INLINED void load(const M &X, const void *array, const int64_t *index = nullptr) const {

@@ -4,5 +4,5 @@
 extern "C" __global__ void __launch_bounds__(WARP) second_stage(DescendJob job, Launch launch) {
   using Worker = SecondStage<Warp<double, GROUP>>;
   if (may_run(bytes_for<Worker>(job), launch))
-    search<Worker>(job, launch, [](int64_t, unsigned) {});
+    search<Worker>(job, launch, 1, [](Tasks) { return Tasks{}; });
 }

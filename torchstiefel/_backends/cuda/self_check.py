@@ -1,4 +1,8 @@
-"""Before a kernel is trusted with a shape, the CPU checks its answers to a fixed batch."""
+"""Check a CUDA kernel against the CPU before it is used for a shape and type.
+
+Each check runs the kernel on a fixed pseudo-random batch, and raises `CudaError` if an answer is
+wrong.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,9 +11,17 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.cuda.driver import CudaError
-from torchstiefel._backends.interface import ESCAPES, PROVEN, Backend, Data, Polishing, Square, Task
+from torchstiefel._backends.interface import (
+    ESCAPES,
+    PROVEN,
+    Backend,
+    Data,
+    Polished,
+    Polishing,
+    Square,
+    Task,
+)
 from torchstiefel._backends.progress import Progress
-from torchstiefel._linalg import polar, polar_derivative
 from torchstiefel._linalg.algebra import hermitian, identity, inner, largest_entry, norm, ratio
 from torchstiefel._linalg.precision import epsilon, is_double
 from torchstiefel._linalg.pseudo_random import pseudo_random
@@ -17,21 +29,22 @@ from torchstiefel._linalg.stack import Stack
 from torchstiefel._manifold.certificate import bound, tested
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
-from torchstiefel._manifold.solution import SLOW, Solution, Status
+from torchstiefel._manifold.solution import SLOW, VERIFIED, Solution, Status
 from torchstiefel._manifold.stiefel import orthonormalise, retract, split, tangent
 from torchstiefel._operators import Dense
+from torchstiefel._polar import decomposition, derivative
 
-# A prime, so that the last warp is partly filled however many problems a warp holds.
+# The batch size. It is prime, so that a warp that holds several problems is left partly filled.
 _COUNT = 11
-# Loose enough for rounding, and far too tight for a wrong result to pass.
+# The tolerance in units of ε: loose enough for rounding, and far too tight for a wrong result.
 _ROUNDING_ERRORS = 1e3
 _DOUBLE_TOL, _SINGLE_TOL, _STEPS = 1e-8, 1e-5, 10_000
 
 
 def _check_search(backend: Backend, like: Tensor, is_second_stage: bool) -> None:
-    """Two processors may rightly end in different local minima.
+    """Check the residual, objective and optimality test of each answer of a search.
 
-    So the CPU does not solve again, but works out the residual, objective and proof of each answer.
+    The CPU does not solve the problems again, since it may rightly reach different local minima.
     """
     _, m, k = like.shape
     sizes = torch.logspace(-1, 1, _COUNT, dtype=like.dtype, device="cpu").view(-1, 1, 1)
@@ -74,6 +87,8 @@ def _check_newton(backend: Backend, like: Tensor) -> None:
     found = backend.polish(problem, (W + errors * g).to(like.device), plan)
     assert found is not None
     _require("polish", found.outcome == PROVEN, norm(found.W.cpu() - W) <= errors / 10)
+    plan = plan._replace(tests=False)
+    _check_verifying(backend, problem, found, plan)
     solved = backend.solve_adjoint(problem, found.W, torch.cat([g, W.mT @ g], 1).to(like.device))
     assert solved is not None
     parts, left = (part.cpu() for part in solved)
@@ -89,6 +104,18 @@ def _check_newton(backend: Backend, like: Tensor) -> None:
         "gradient of B": (both[1].double(), v),
     }
     _require_close(pairs, errors)
+
+
+def _check_verifying(backend: Backend, problem: Problem, exact: Polished, plan: Polishing) -> None:
+    """Check that `verify` moves only the items in doubt, and takes those to the minimum."""
+    given = (exact.W * (1 + plan.accuracy)).to(problem.B.dtype)
+    value, offset, residual = (torch.zeros_like(exact.value) for _ in range(3))
+    doubt, status = torch.arange(_COUNT, device=given.device) % 3, torch.zeros_like(exact.outcome)
+    solution = Solution(given.clone(), value, offset, value, residual, status, status, given, doubt)
+    expected = torch.where((doubt == VERIFIED)[:, None, None], given, exact.W)
+    is_settled = backend.verify(problem, solution, plan)
+    is_near = norm(solution.W - expected) <= plan.accuracy / 10
+    _require("verification", torch.tensor(is_settled), solution.doubt == VERIFIED, is_near)
 
 
 def _check_certificate(backend: Backend, like: Tensor) -> None:
@@ -114,10 +141,10 @@ def _check_polar(backend: Backend, like: Tensor) -> None:
         assert found is not None
         change = backend.polar_derivative(found, G.to(like.device))
         assert change is not None
-        expected = polar.in_widest(M, rotation)
+        expected = decomposition.in_widest(M, rotation)
         pairs = {
             "polar factor": (found.Q, expected.Q),
-            "derivative": (change, polar_derivative.first_derivative(*expected, G)),
+            "derivative": (change, derivative.first_derivative(*expected, G)),
         }
         _require_close(pairs, errors)
 
@@ -147,7 +174,7 @@ def _check_sums(backend: Backend, like: Tensor) -> None:
 
 
 def _check_balanced(backend: Backend, data: Data, X: Tensor, Y: Tensor) -> None:
-    """X and Y are the data's deviations times the roots of the weights."""
+    """Check a fit with m = k and its gradient. X and Y are the centred data times √weights."""
     assert data.weights is not None
     square = Square(centred=True, rotation=True, has_scale=True)
     fit = backend.fit_balanced(data, square, _SINGLE_TOL)
@@ -156,7 +183,7 @@ def _check_balanced(backend: Backend, data: Data, X: Tensor, Y: Tensor) -> None:
     given = {"g_W": None, "g_bias": None, "g_scale": None, "g_error": torch.ones_like(fit["error"])}
     gradients = backend.balanced_gradient(data, square, given, (False, True, False))
     assert gradients is not None and gradients[1] is not None
-    W = polar.in_widest(X.mT @ Y, rotation=True).Q
+    W = decomposition.in_widest(X.mT @ Y, rotation=True).Q
     miss = ratio(inner(X @ W, Y), inner(X, X)).clamp(min=0) * X @ W - Y
     pairs = {
         "balanced fit": (fit["error"].double(), inner(miss, miss).view(-1)),
@@ -165,8 +192,8 @@ def _check_balanced(backend: Backend, data: Data, X: Tensor, Y: Tensor) -> None:
     _require_close(pairs, _ROUNDING_ERRORS * epsilon(data.X.dtype))
 
 
-# For each kernel: it is given a back end that runs it, and a tensor with the type and device to
-# try, whose shape is the rows of any least-squares data, m and k.
+# The check for each kernel. It takes a back end that runs the kernel, and a tensor with the type
+# and device to try. That tensor's shape is (rows of any least-squares data, m, k).
 CHECKS: dict[str, Callable[[Backend, Tensor], None]] = {
     "descend": partial(_check_search, is_second_stage=False),
     "second_stage": partial(_check_search, is_second_stage=True),
@@ -184,7 +211,7 @@ def _problem(A: Tensor, B: Tensor, like: Tensor) -> tuple[Problem, ScaledProblem
 
 
 def _planted(like: Tensor) -> tuple[Problem, ScaledProblem, Tensor]:
-    """Problems with a multiplier well below A's spectrum, and their solutions."""
+    """Return problems with known minima W, whose multiplier −4I is well below A's spectrum."""
     m, W = like.shape[1], _point(like).double()
     A, W = hermitian(_fixed(m, m, torch.float64, 110)), retract(W)
     return *_problem(A, A @ W + 4 * W, like), W

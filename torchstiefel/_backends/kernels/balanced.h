@@ -39,6 +39,7 @@ struct Alignment : Rows<Layout> {
     if (any(weak)) {
       refine(job, weak);
       doubtful = measure(job, weak);
+      face_identity(job, weak);
     }
     transpose(spare, svd.V);
     multiply(W, U, spare);
@@ -99,6 +100,51 @@ struct Alignment : Rows<Layout> {
     assign(svd.V, where, spare);
     assign(svd.s, where, again.s);
     if (job.rotation) svd.make_rotation(U, spare);
+  }
+
+  // Of the W that fit equally well, the one with the largest trace. W is overwritten.
+  void face_identity(const SquareData &job, Mask where) {
+    const int k = U.columns;
+    const Vec one = L::splat(1);
+    Vec least{}, its_limit{}, count{};
+    Mask has_null{};
+    for (int j = 0; j < k; ++j) {
+      const Vec value = svd.s(j, 0), bound = limit(j, 0);
+      has_null |= magnitude(value) <= bound;
+      its_limit = choose(value < least, bound, its_limit);
+      least = smaller(least, value);
+    }
+    const Matrix<L> &is_free = noise;  // 1 or 0
+    for (int j = 0; j < k; ++j) {
+      const Vec value = magnitude(svd.s(j, 0)), bound = limit(j, 0);
+      const Mask tied = (least < 0) & (value + least <= bound + its_limit);
+      const Vec flag = choose(where & ((value <= bound) | (tied & !has_null)), one, Vec{});
+      is_free.set(j, 0, flag);
+      count += flag;
+    }
+    where &= count > Real(job.rotation ? 1 : 0);
+    if (!any(where)) return;
+
+    overlap(spare, U, svd.V);
+    for (int q = 0; q < k; ++q)
+      for (int p = 0; p < k; ++p) {
+        const Vec own = choose(svd.s(p, 0) < 0, -one, one);
+        const Vec other = choose(svd.s(q, 0) < 0, -one, one);
+        const Vec eye = p == q ? one : Vec{};
+        const Vec tilted = own * (eye + (own * spare(p, q) + other * spare(q, p)) / 4);
+        const Mask inside = where & (is_free(p, 0) * is_free(q, 0) > 0);
+        W.set(p, q, choose(inside, choose(has_null, spare(p, q), tilted), 2 * eye));
+      }
+    again.factorise(W, least_cosine(W));
+    if (job.rotation) again.make_rotation(W, spare);
+    multiply(spare, U, W);
+    assign(U, where, spare);
+    multiply(spare, svd.V, again.V);
+    assign(svd.V, where, spare);
+    for (int j = 0; j < k; ++j) {
+      const Vec value = svd.s(j, 0), size = magnitude(value);
+      svd.s.set(j, 0, choose(where & !has_null, choose(again.s(j, 0) < 0, -size, size), value));
+    }
   }
 
   // The size of an entry as the caller gave it, with its mean. `share` is 1 over the side's unit.

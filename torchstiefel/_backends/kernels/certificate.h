@@ -4,17 +4,17 @@
 // Steps of Newton and Schulz, which square the defect, that take any accepted W to the manifold.
 constexpr int POLAR_STEPS = 6;
 
-template <class Layout>
-class Certificate : Scaled<InMemory<Layout>> {
+template <class Space>
+class Certificate : Scaled<Space> {
  public:
-  NAMES_OF(Layout);
+  NAMES_OF(typename Space::L);
   using Job = CertificateJob;
 
-  Certificate(Arena &a, const Job &job)
+  SHAPED Certificate(Arena &a, const Job &job)
       : Base(a, job, 0, 0), C(a, job.m, job.m), masses(a, job.k, job.m), eigen(a, job.m, job.k),
         weights(a, job.m) {}
 
-  void run(const Job &job, const Items<L> &items) {
+  SHAPED void run(const Job &job, const Items<L> &items) {
     const int m = W.rows, k = W.columns;
     this->load(job, items);
     items.load(W, job.source);
@@ -38,7 +38,7 @@ class Certificate : Scaled<InMemory<Layout>> {
     const Real negligible = sqrt(Limits<double>::tiny);
     const Vec least = larger(error - eigen.values[0], Vec{});
     Vec margin = its.length / sqrt(4.0 * k) + negligible, gap = L::splat(INFINITY);
-    for (int point = 0; point < GRID_POINTS; ++point, margin *= GRID_RATIO) {
+    ROLLED (int point = 0; point < GRID_POINTS; ++point, margin *= GRID_RATIO) {
       Vec bound = 4.0 * k * (least + margin);
       for (int i = 0; i < m; ++i)
         bound += weights[i] / (((eigen.values[i] - error) + least) + margin);
@@ -54,7 +54,7 @@ class Certificate : Scaled<InMemory<Layout>> {
   }
 
  private:
-  using Base = Scaled<InMemory<L>>;
+  using Base = Scaled<Space>;
   using Base::A, Base::B, Base::W, Base::AW, Base::R, Base::D, Base::AD, Base::multiplier,
       Base::its;
   using Base::small;
@@ -63,8 +63,8 @@ class Certificate : Scaled<InMemory<Layout>> {
   List<L> weights;
 
   // Moves W to the nearest feasible point.
-  void make_feasible() {
-    for (int step = 0; step < POLAR_STEPS; ++step) {
+  SHAPED void make_feasible() {
+    ROLLED (int step = 0; step < POLAR_STEPS; ++step) {
       overlap(small, W, W);
       add_identity(small, L::splat(-1));
       const Mask is_off = norm(small) > NOISE * W.columns;
@@ -76,13 +76,14 @@ class Certificate : Scaled<InMemory<Layout>> {
   }
 
   // f(V) − f(W), in the caller's units.
-  Vec rise_to(const Matrix<L> &V) {
+  SHAPED Vec rise_to(const typename Space::Tall &V) {
     A.times(AD, V, true);
     Vec rise{}, growth{};
     EACH_CELL(V) {
       rise += (V[i] - W[i]) * (AD[i] + AW[i] - 2 * B[i]);
       growth += (V[i] - W[i]) * (V[i] + W[i]);
     }
-    return L::total(rise) * this->unit + L::total(growth) * this->shift;
+    const Vec rounding = NOISE * W.columns * magnitude(this->shift);  // of tr(WᵀW) = k
+    return L::total(rise) * this->unit + L::total(growth) * this->shift + rounding;
   }
 };

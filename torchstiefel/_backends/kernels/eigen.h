@@ -10,8 +10,8 @@ constexpr double ROW_DISORDER = 16;
 template <class L>
 struct List {
   typename L::Vec *data;
-  List(Arena &arena, int count) : data(arena.take<typename L::Vec>(count)) {}
-  typename L::Vec &operator[](int i) const { return data[i]; }
+  INLINED List(Arena &arena, int count) : data(arena.take<typename L::Vec>(count)) {}
+  INLINED typename L::Vec &operator[](int i) const { return data[i]; }
 };
 
 template <class Layout>
@@ -21,11 +21,11 @@ struct Eigen {
   List<L> values;  // ascending
 
   // For matrices of `size` rows, and a Z of up to `rows`.
-  Eigen(Arena &a, int size, int rows)
+  SHAPED Eigen(Arena &a, int size, int rows)
       : values(a, size), beside(a, size), v(a, size, 1), w(a, size, 1), y(a, rows, 1) {}
 
   // With S = Q diag(values) Qᵀ, replaces any Z by ZQ. S is destroyed.
-  void factorise(const Matrix<L> &S, const Matrix<L> *Z) {
+  SHAPED void factorise(const Matrix<L> &S, const Matrix<L> *Z) {
     const int m = S.rows;
     const Vec unit = power_of_two<L>(largest(S), 4 * Limits<double>::tiny);
     scale(S, 1 / unit);
@@ -53,7 +53,7 @@ struct Eigen {
   Matrix<L> v, w, y;
 
   // Clears column j below its first entry under the diagonal, and gives that entry.
-  Vec reflect(const Matrix<L> &S, const Matrix<L> *Z, int j) {
+  SHAPED Vec reflect(const Matrix<L> &S, const Matrix<L> *Z, int j) {
     const int m = S.rows, first = (j + 1) / L::rows, cells = S.height - first;
     EACH_CELL(v) v[i] = choose(L::row(i) > Real(j), S.column(j)[i], Vec{});
     const Vec head = v(j + 1, 0), length = root(dot<L>(v.data + first, v.data + first, cells));
@@ -80,13 +80,13 @@ struct Eigen {
     return kept;
   }
 
-  Mask couples(int i) const {
+  SHAPED Mask couples(int i) const {
     return magnitude(beside[i]) >
            EPSILON * (magnitude(values[i]) + magnitude(values[i + 1]) + EPSILON);
   }
 
   // One QL step on the block that begins at `top`, and that ends in a different place in each lane.
-  void chase(const Matrix<L> *Z, int top, int m) {
+  SHAPED void chase(const Matrix<L> *Z, int top, int m) {
     const Mask active = couples(top);
     int bottom = top + 1;
     for (Mask joined = active; bottom + 1 < m && any(joined &= couples(bottom));) ++bottom;
@@ -117,12 +117,12 @@ struct Eigen {
     beside[top] = choose(active, g, beside[top]);
   }
 
-  static void exchange(Mask where, Vec &a, Vec &b) {
+  static INLINED void exchange(Mask where, Vec &a, Vec &b) {
     const Vec old = a;
     a = choose(where, b, a), b = choose(where, old, b);
   }
 
-  static void exchange_columns(Mask where, const Matrix<L> &X, int j, int l) {
+  static SHAPED void exchange_columns(Mask where, const Matrix<L> &X, int j, int l) {
     for (int h = 0; h < X.height; ++h) exchange(where, X.column(j)[h], X.column(l)[h]);
   }
 
@@ -141,7 +141,7 @@ struct Eigen {
       }
   }
 
-  void sort(const Matrix<L> *Z, int m) {
+  SHAPED void sort(const Matrix<L> *Z, int m) {
     for (int j = 1; j < m; ++j)
       for (int l = j; l > 0; --l) {
         const Mask inverted = values[l] < values[l - 1];

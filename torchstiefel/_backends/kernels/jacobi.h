@@ -10,10 +10,10 @@ constexpr double SETTLED = 0.1;
 constexpr double NULL_SQUARE = 1e-60;
 
 // Turns columns p and q by the angle with cosine c and sine s.
-template <class L>
-INLINED void rotate(const Matrix<L> &X, int p, int q, typename L::Vec c, typename L::Vec s) {
+template <class M>
+INLINED void rotate(const M &X, int p, int q, typename M::Vec c, typename M::Vec s) {
   auto *x = X.column(p), *y = X.column(q);
-  for (int i = 0, height = X.height; i < height; ++i) {
+  FIXED (int i = 0, height = X.height; i < height; ++i) {
     const auto a = x[i], b = y[i];
     x[i] = c * a - s * b;
     y[i] = s * a + c * b;
@@ -21,17 +21,18 @@ INLINED void rotate(const Matrix<L> &X, int p, int q, typename L::Vec c, typenam
 }
 
 // Turns the columns of X, and those of any V with them, until their cosines are below `accuracy`.
-template <class Layout>
-void orthogonalise(const Matrix<Layout> &X, const Matrix<Layout> *V, double accuracy) {
-  NAMES_OF(Layout);
+template <class M>
+SHAPED void orthogonalise(const M &X, const M *V, double accuracy) {
+  NAMES_OF(typename M::L);
   Mask moving = !Mask{};
-  for (int sweep = 0; sweep < MAX_SWEEPS && any(moving); ++sweep) {
+  ROLLED (int sweep = 0; sweep < MAX_SWEEPS && any(moving); ++sweep) {
     const Mask active = moving;
     moving = Mask{};
-    for (int p = 0; p < X.columns; ++p)
-      for (int q = p + 1; q < X.columns; ++q) {
+    FIXED (int p = 0; p < X.columns; ++p)
+      FIXED (int q = 0; q < X.columns; ++q) {
+        if (q <= p) continue;
         Vec *x = X.column(p), *y = X.column(q), xx{}, yy{}, xy{};
-        for (int i = 0; i < X.height; ++i) {
+        FIXED (int i = 0; i < X.height; ++i) {
           xx += x[i] * x[i];
           yy += y[i] * y[i];
           xy += x[i] * y[i];
@@ -53,20 +54,21 @@ void orthogonalise(const Matrix<Layout> &X, const Matrix<Layout> *V, double accu
 }
 
 // As small a cosine as rounding lets columns of this many rows reach.
-template <class L>
-INLINED double least_cosine(const Matrix<L> &X) {
+template <class M>
+INLINED double least_cosine(const M &X) {
   return Limits<double>::epsilon * (1 + sqrt(double(X.rows)));
 }
 
 // An upper bound, sharp to rounding, on the eigenvalues of a symmetric S, which is destroyed.
-template <class L>
-typename L::Vec top_eigenvalue(const Matrix<L> &S) {
+template <class M>
+SHAPED typename M::Vec top_eigenvalue(const M &S) {
+  using L = typename M::L;
   // With 2I added to a matrix of norm 1, its singular values are its eigenvalues.
   const auto size = norm(S);
   scale(S, ratio(L::splat(1), size));
   add_identity(S, L::splat(2));
-  orthogonalise<L>(S, nullptr, least_cosine(S));
+  orthogonalise<M>(S, nullptr, least_cosine(S));
   typename L::Vec top{};
-  for (int j = 0; j < S.columns; ++j) top = larger(top, column_square(S, j));
+  FIXED (int j = 0; j < S.columns; ++j) top = larger(top, column_square(S, j));
   return (root(top) * (1 + S.columns * least_cosine(S)) - 2) * size;
 }

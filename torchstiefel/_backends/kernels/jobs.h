@@ -44,6 +44,12 @@ struct NewtonJob : Problems {
   double *result, *value, *offset, *residual;  // without a g: the polished W, and its figures
   double *result_turn;                         // with a g: K in `result`, and Ω in this
   void *g_A, *g_B;                             // or the gradients that those make
+  // In place of W and `result`: the answers of a search. Those that have converged but are in doubt
+  // are polished where they stand, and tested if they are UNDECIDED.
+  void *answer;
+  const int64_t *status;
+  int64_t *doubt;
+  int64_t *left;  // set if any task is irregular, or fails its test
 };
 
 struct CertificateJob : Problems {

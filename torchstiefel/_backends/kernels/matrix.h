@@ -53,7 +53,8 @@ struct Matrix {
   INLINED void set(int i, int j, Vec x) const { L::set(column(j), i, x); }
 };
 
-// What follows serves a Matrix, and a GPU's Tile, whose loops of FIXED length unroll.
+// What follows serves a Matrix, and a GPU's Tile, whose loops of FIXED length unroll. Such a
+// loop skips by a test what it does not need, as its bounds must not depend on an outer one.
 #define EACH_CELL(X) FIXED (int i = 0, cells = X.size; i < cells; ++i)
 
 template <class M>
@@ -131,7 +132,7 @@ INLINED typename M::Vec column_square(const M &X, int j) {
 template <class Column, class M>
 INLINED void row_squares(const Column &out, const M &X) {
   clear(out);
-  ROLLED (int j = 0; j < X.columns; ++j)
+  FIXED (int j = 0; j < X.columns; ++j)
     FIXED (int h = 0; h < out.height; ++h) out[h] += X.column(j)[h] * X.column(j)[h];
 }
 

@@ -2,34 +2,43 @@
 // jobs of _solvers/newton.py: to polish a converged W, and to find the adjoint of a derivative.
 // An item whose Hessian is not regular is left to the caller.
 
-template <class Layout>
-class Newton : Scaled<InMemory<Layout>> {
+INLINED bool is_wanted(const NewtonJob &job, int64_t task) {
+  return !job.answer || (job.doubt[task] != VERIFIED && job.status[task] == CONVERGED);
+}
+
+template <class Space>
+class Newton : Scaled<Space> {
  public:
-  NAMES_OF(Layout);
+  NAMES_OF(typename Space::L);
   using Job = NewtonJob;
 
-  Newton(Arena &a, const Job &job)
+  SHAPED Newton(Arena &a, const Job &job)
       : Base(a, job, 0, 0), point(a, job.m, job.k), F(a, job.m, job.k), K(a, job.m, job.k),
         SD(a, job.m, job.k), V(a, job.k, job.k), M(a, job.k, job.k), turn(a, job.k, job.k),
         omega(a, job.k, job.k), compliance(a, job.k, job.k), lowered(a, job.k, job.k),
-        diagonal(a, job.m, 1), lengths(a, job.m, 1), noise(a, job.k), limits(a, job.k),
-        sizes(a, job.k), loads(a, job.k), factor(a, job.m),
+        diagonal(a, job.m, 1), lengths(a, job.m, 1), solved(a, job.m, job.k), noise(a, job.k),
+        limits(a, job.k), sizes(a, job.k), loads(a, job.k), factor(a, job.m),
         share(EPSILON / (ROUNDING_MARGIN * job.accuracy)) {}
 
   // Products with the preconditioner's inverse are faster than solves with its factor, but lose
   // more digits. The items that cannot spare those have a second pass.
-  void run(const Job &job, const Items<L> &items) {
+  SHAPED void run(const Job &job, const Items<L> &items) {
     inverts = W.rows <= ROWS_TO_INVERT * W.columns;
     ROLLED (Mask wanted = items.present(); any(wanted); wanted &= needs_factor, inverts = false)
       pass(job, items, wanted);
   }
 
  private:
-  using Base = Scaled<InMemory<L>>;
+  using Base = Scaled<Space>;
+  using Tall = typename Space::Tall;
+  using Square = typename Space::Square;
   using Base::A, Base::B, Base::W, Base::AW, Base::R, Base::multiplier, Base::its, Base::EPSILON;
   using Base::D, Base::AD, Base::spare, Base::small, Base::skew, Base::old_skew;  // work space
-  // All but the last two are in the basis V. `point` is WV, and `lowered` is Λ − μI.
-  Matrix<L> point, F, K, SD, V, M, turn, omega, compliance, lowered, diagonal, lengths;
+  // These are in the basis V. `point` is WV, and `lowered` is Λ − μI.
+  Tall point, F, K, SD;
+  Square V, M, turn, omega, compliance, lowered;
+  typename Space::Column diagonal, lengths;
+  Matrix<L> solved;  // a solve with a factor picks its rows at run time
   List<L> noise, limits, sizes;  // as in the Python class Turns
   List<L> loads;                 // how much of A each column of `point` meets
   Triangular<L> factor;
@@ -42,41 +51,49 @@ class Newton : Scaled<InMemory<Layout>> {
   Vec error, solve_error;  // of a polished W whose steps have stalled, and of the last solve
   Vec balance;  // how much less the preconditioner's norm may weigh one direction than another
 
-  void pass(const Job &job, const Items<L> &items, Mask wanted) {
+  SHAPED void pass(const Job &job, const Items<L> &items, Mask wanted) {
     this->load(job, items);
-    for (int i = 0; i < W.rows; ++i) diagonal.set(i, 0, magnitude(A.entries(i, i)));
-    Items<L> wide = items;
+    FIXED (int i = 0; i < W.rows; ++i) diagonal.set(i, 0, magnitude(A.entries(i, i)));
+    Items<L> wide = items, of_w = items;
     wide.single = false;
-    wide.load(W, job.W);
+    of_w.single = items.single && job.answer;
+    of_w.load(W, job.answer ? job.answer : job.W);
     this->refresh(!Mask{});
     needs_factor = Mask{};
-    Mask is_regular = job.goal > 0 ? polish(job, items, wanted) : wanted;
-    Vec outcome = L::splat(REGULAR);
-    if (job.g) {
-      is_regular = solve_adjoint(job, wide, is_regular);
-    } else {
-      wide.store(W, job.result, wanted);
-      items.write(job.value, its.value * this->unit, wanted);
-      items.write(job.offset, this->shift * Real(W.columns), wanted);
-      items.write(job.residual, ratio(its.length, its.gradient_scale), wanted);
-      if (job.tests && any(is_regular)) {
-        is_regular &= linearise(job, false);
-        outcome = choose(is_global(), L::splat(PROVEN), outcome);
-      }
+    const Mask tests = job.answer ? items.read(job.doubt) == UNDECIDED : L::splat(job.tests) > 0;
+    const Vec goal = choose(tests, L::splat(GOAL_FOR_A_TEST), L::splat(job.goal));
+    Mask is_regular = job.goal > 0 ? polish(job, items, wanted, goal) : wanted, is_proven{};
+    if (job.g || any(is_regular & tests)) {
+      const Mask is_definite = linearise(job, job.g);
+      is_regular &= job.g ? is_definite : is_definite | !tests;
+      if (job.g) is_regular = solve_adjoint(job, wide, is_regular);
+      else is_proven = tests & is_global();
+    }
+    if (!job.g) {
+      const Mask where = job.answer ? is_regular : wanted;
+      of_w.store(W, job.answer ? job.answer : job.result, where);
+      items.write(job.value, its.value * this->unit, where);
+      items.write(job.offset, this->shift * Real(W.columns), where);
+      items.write(job.residual, ratio(its.length, its.gradient_scale), where);
     }
     if (job.result_turn) {
       wide.store(K, job.result, wanted);
       wide.store(omega, job.result_turn, wanted);
     }
     if (job.g_B) store_gradients(job, items, wanted);
-    items.write(job.outcome, choose(is_regular, outcome, L::splat(IRREGULAR)), wanted);
+    const Vec outcome = choose(is_proven, L::splat(PROVEN), L::splat(REGULAR));
+    if (job.outcome)
+      items.write(job.outcome, choose(is_regular, outcome, L::splat(IRREGULAR)), wanted);
+    const Mask is_settled = is_regular & (is_proven | !tests);
+    if (job.answer) items.write(job.doubt, L::splat(VERIFIED), is_settled);
+    if (job.left) items.raise(job.left, wanted & !needs_factor & !is_settled);
   }
 
-  Mask polish(const Job &job, const Items<L> &items, Mask running) {
+  SHAPED Mask polish(const Job &job, const Items<L> &items, Mask running, Vec goal) {
     Mask is_regular = running;
     Vec length = L::splat(2 * LONGEST_NEWTON_STEP), effect = length, distance{};
     Vec least = L::splat(INFINITY);
-    for (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
+    ROLLED (int step = 0; step < NEWTON_STEPS && any(running); ++step) {
       const Mask is_definite = linearise(job, false);
       const Mask is_solved = solve(job.forcing, running & is_definite);
       least = smaller(least, smaller(softest, weakness * terms));
@@ -94,17 +111,16 @@ class Newton : Scaled<InMemory<Layout>> {
       this->refresh(running);
       assign(small, multiplier);
       add_identity(small, this->shift / this->unit);
-      running &= (effect > job.goal) | (job.forcing * length * terms > job.goal * norm(small));
+      running &= (effect > goal) | (job.forcing * length * terms > goal * norm(small));
     }
-    error = choose(length > job.goal, length, Vec{});
-    solve_error = job.forcing * smaller(length, L::splat(job.goal));
+    error = choose(length > goal, length, Vec{});
+    solve_error = job.forcing * smaller(length, goal);
     if (job.g) is_regular &= distance <= SAME_BASIN;  // g belongs to the W that it came with
     return is_regular & (effect <= NEWTON_MARGIN * job.accuracy);
   }
 
   // Sets K and `omega` to the two parts of the adjoint, in the caller's basis and units.
-  Mask solve_adjoint(const Job &job, const Items<L> &items, Mask is_regular) {
-    is_regular &= linearise(job, true);
+  SHAPED Mask solve_adjoint(const Job &job, const Items<L> &items, Mask is_regular) {
     items.load(D, job.g);
     clear(skew);
     if (job.g_turn) items.load(skew, job.g_turn);
@@ -130,7 +146,7 @@ class Newton : Scaled<InMemory<Layout>> {
   }
 
   // The gradient for B is K + WΩ, and for A it is −sym(KWᵀ).
-  void store_gradients(const Job &job, const Items<L> &items, Mask wanted) {
+  SHAPED void store_gradients(const Job &job, const Items<L> &items, Mask wanted) {
     scale(omega, L::splat(-1));
     subtract_product(D, K, W, omega);
     items.store(D, job.g_B, wanted);
@@ -143,16 +159,16 @@ class Newton : Scaled<InMemory<Layout>> {
   }
 
   // The test for optimality at the W of the last linearisation.
-  Mask is_global() {
+  SHAPED Mask is_global() {
     const Vec least = NOISE * norm(M) + Limits<Real>::tiny;
     precondition(D, F);
     overlap(small, F, D);
     add(small, M, L::splat(-1), small);
-    for (int j = 0; j < W.columns; ++j) {
+    FIXED (int j = 0; j < W.columns; ++j) {
       const Vec blur = NOISE + SLACK_RESIDUALS * solve_error;
-      const Vec slack = (blur + SLACK_RESIDUALS * error * error) * terms * column_square(D, j) +
-                        (blur + SLACK_RESIDUALS * error) * root(column_square(F, j)) + noise[j] +
-                        least;
+      const Vec doubt = SLACK_RESIDUALS * error;
+      const Vec slack = (blur - doubt * error) * terms * column_square(D, j) +
+                        (blur - doubt) * root(column_square(F, j)) + noise[j] + least;
       small.set(j, j, small(j, j) + slack);
     }
     return cholesky(small);
@@ -160,7 +176,7 @@ class Newton : Scaled<InMemory<Layout>> {
 
   // Prepares to solve at W, with the two parts of the residual in R and `turn`. The preconditioner
   // takes the place of A. Gives the items whose two diagonal blocks are regular.
-  Mask linearise(const Job &job, bool is_for_adjoint) {
+  SHAPED Mask linearise(const Job &job, bool is_for_adjoint) {
     const int k = W.columns;
     row_squares(lengths, W);
     overlap(small, W, B);
@@ -201,7 +217,7 @@ class Newton : Scaled<InMemory<Layout>> {
     add_identity(A.entries, -mu);
     is_regular &= inverts ? invert() : factor.factorise(A.entries);
     Vec least = terms, most = terms;
-    for (int i = 0; i < W.rows; ++i) {
+    FIXED (int i = 0; i < W.rows; ++i) {
       // The inverse's diagonal holds the pivot that each row would have if it came last.
       const Vec pivot = 1 / (inverts ? -A.entries(i, i) : factor.inverse[i] * factor.inverse[i]);
       is_regular &= pivot > flat + share * diagonal(i, 0);
@@ -211,11 +227,11 @@ class Newton : Scaled<InMemory<Layout>> {
     return is_regular;
   }
 
-  void find_weakness() {
+  SHAPED void find_weakness() {
     Vec most = L::splat(1);
     EACH_CELL(lengths) {
       Vec square{};
-      for (int j = 0; j < W.columns; ++j) square += B.column(j)[i] * B.column(j)[i];
+      FIXED (int j = 0; j < W.columns; ++j) square += B.column(j)[i] * B.column(j)[i];
       const Vec row = root(this->column_squares[i]) + root(square);
       most = choose(row > EPSILON * terms, larger(most, WEAK_ROW * terms / row), most);
     }
@@ -224,23 +240,26 @@ class Newton : Scaled<InMemory<Layout>> {
 
   // Replaces the matrix in A's place by minus its inverse, by Gauss-Jordan elimination of k columns
   // at a time.
-  Mask invert() {
+  SHAPED Mask invert() {
     const int m = W.rows, k = W.columns;
     const Matrix<L> &S = A.entries;
     Mask is_definite = !Mask{};
-    for (int first = 0; first < m; first += k) {
-      const int width = m - first < k ? m - first : k;
+    FIXED (int first = 0; first < m; first += k) {
       clear(D);
       clear(small);
       add_identity(small, L::splat(1));
-      for (int j = 0; j < width; ++j) {
+      FIXED (int j = 0; j < k; ++j) {
+        if (first + j >= m) continue;
         Vec *column = S.column(first + j);
-        for (int i = 0; i < width; ++i) small.set(i, j, S(first + i, first + j));
-        for (int h = 0; h < S.height; ++h) D.column(j)[h] = column[h], column[h] = Vec{};
-        for (int i = 0; i < width; ++i) D.set(first + i, j, L::splat(i == j ? -1 : 0));
+        FIXED (int i = 0; i < k; ++i)
+          if (first + i < m) small.set(i, j, S(first + i, first + j));
+        FIXED (int h = 0; h < D.height; ++h) D.column(j)[h] = column[h], column[h] = Vec{};
+        FIXED (int i = 0; i < k; ++i)
+          if (first + i < m) D.set(first + i, j, L::splat(i == j ? -1 : 0));
       }
-      for (int j = 0; j < m; ++j)
-        for (int i = 0; i < width; ++i) S.set(first + i, j, Vec{});
+      FIXED (int j = 0; j < m; ++j)
+        FIXED (int i = 0; i < k; ++i)
+          if (first + i < m) S.set(first + i, j, Vec{});
       is_definite &= cholesky(small);
       divide(D, D, Vec{}, D, small);
       A.subtract_outer(D, D);
@@ -249,42 +268,44 @@ class Newton : Scaled<InMemory<Layout>> {
   }
 
   // out = the preconditioner's inverse times X.
-  void precondition(const Matrix<L> &out, const Matrix<L> &X) {
+  SHAPED void precondition(const Tall &out, const Tall &X) {
     if (inverts) {
       A.times(out, X, true);
       scale(out, L::splat(-1));
     } else {
-      assign(out, X);
-      factor.solve(A.entries, out);
+      assign(solved, X);
+      factor.solve(A.entries, solved);
+      EACH_CELL(out) out[i] = solved[i];
     }
   }
 
   // Sets 1/(mᵢ + mⱼ) for each turn, or 0 for one that is free. Where that curvature is not small
   // beside A, the residual in `turn` is replaced by that of AW − B, which is in `lowered`.
-  Mask find_compliance(const Job &job) {
+  SHAPED Mask find_compliance(const Job &job) {
     const int k = W.columns;
     const Vec unit = power_of_two<L>(largest(B), 4 * Limits<double>::tiny), inverse = 1 / unit;
     EACH_CELL(B) D[i] = (B[i] * inverse) * (B[i] * inverse);
     EACH_CELL(V) small[i] = V[i] * V[i];
     multiply(spare, D, small);
-    for (int j = 0; j < k; ++j) {
+    FIXED (int j = 0; j < k; ++j) {
       Vec own{}, whole{}, rows{};
       EACH_CELL(lengths) {
         const Vec square = point.column(j)[i] * point.column(j)[i];
         rows += square * diagonal[i];
         own += square * spare.column(j)[i];
-        for (int l = 0; l < k; ++l) whole += square * D.column(l)[i];
+        FIXED (int l = 0; l < k; ++l) whole += square * D.column(l)[i];
       }
       loads[j] = L::total(rows);
       noise[j] = unit * (DOUBLE_RANK_ERRORS * EPSILON) * root(L::total(whole));
       limits[j] = unit * job.rank_tolerance * root(L::total(own)) + noise[j];
-      sizes[j] = unit * root(dot<L>(lengths.data, spare.column(j), lengths.height));
+      sizes[j] = unit * root(dot<L>(lengths.column(0), spare.column(j), lengths.height));
     }
     Mask is_regular = !Mask{};
     Vec mixing{};
     clear(compliance);
-    for (int j = 0; j < k; ++j)
-      for (int i = 0; i < j; ++i) {
+    FIXED (int j = 0; j < k; ++j)
+      FIXED (int i = 0; i < k; ++i) {
+        if (i >= j) continue;
         const Vec first = M(i, i), second = M(j, j);
         const Mask is_free = (magnitude(first) <= limits[i]) & (magnitude(second) <= limits[j]);
         const Vec sum = first + second, entry = choose(is_free, Vec{}, 1 / sum);
@@ -300,14 +321,14 @@ class Newton : Scaled<InMemory<Layout>> {
   }
 
   // Replaces Y by the Ω with skew(MΩ) = skew(Y).
-  void solve_turn(const Matrix<L> &Y) {
+  SHAPED void solve_turn(const Square &Y) {
     transpose(old_skew, Y);
     EACH_CELL(Y) Y[i] = (Y[i] - old_skew[i]) * compliance[i];
   }
 
   // Sets K, and `omega` to −Ω, for the right-hand side in R and `turn`. Gives the items solved.
   // The preconditioner's product with a direction follows from the recurrence, in SD.
-  Mask solve(Real forcing, Mask is_regular) {
+  SHAPED Mask solve(Real forcing, Mask is_regular) {
     const Vec tolerance = forcing * balance * weakness + EPSILON;
     const Mask was_regular = is_regular;
     is_regular &= is_precise(was_regular);
@@ -321,7 +342,7 @@ class Newton : Scaled<InMemory<Layout>> {
     const Vec goal = energy * tolerance * tolerance;
     is_regular &= energy < INFINITY;
     Mask running = is_regular & (energy > goal);
-    for (int step = 0; step < PLAIN_STEPS && any(running); ++step) {
+    ROLLED (int step = 0; step < PLAIN_STEPS && any(running); ++step) {
       subtract_product(AD, SD, D, lowered);
       overlap(small, F, D);
       solve_turn(small);
@@ -354,7 +375,7 @@ class Newton : Scaled<InMemory<Layout>> {
   }
 
   // An inverse errs by ε over the balance, and a soft direction magnifies that.
-  Mask is_precise(Mask where) {
+  SHAPED Mask is_precise(Mask where) {
     if (inverts) needs_factor |= where & !(balance * softest > share * stiffest);
     return !needs_factor;
   }

@@ -1,5 +1,5 @@
 // The polar factor and its derivative, in double precision whatever the input's type.
-// _linalg/polar.py and _linalg/polar_derivative.py define what they return.
+// _polar/decomposition.py and _polar/derivative.py define what they return.
 
 // A divisor under this share of the largest singular value always counts as zero. It is 64ε^1.5,
 // down to which the decomposition in PyTorch is accurate.

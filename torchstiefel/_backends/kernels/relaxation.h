@@ -1,4 +1,4 @@
-// The convex relaxation WᵀW ⪯ I, in the eigenbasis of A. _solvers/interior_point.py explains the
+// The convex relaxation WᵀW ⪯ I, in the eigenbasis of A. _solvers/relaxation.py explains the
 // iteration, and _solvers/relaxation.py how its answer is made feasible.
 
 template <class Layout>

@@ -58,5 +58,5 @@ struct Scaled : Descent<Space> {
   }
 
  private:
-  Matrix<L> centred;
+  typename Space::Square centred;
 };

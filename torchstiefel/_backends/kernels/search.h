@@ -60,12 +60,6 @@ struct FirstStage : Stage<Space> {
 
   INLINED FirstStage(Arena &a, const DescendJob &job) : Stage<Space>(a, job) {}
 
-  INLINED void run(const DescendJob &job, const Items<L> &items) {
-    this->prepare(job, items);
-    this->finish(false);
-    hand_on(job, items, items.present());
-  }
-
   INLINED void hand_on(const DescendJob &job, const Items<L> &items, Mask where) {
     const Ledger ledger(job);
     where &= this->its.length < INFINITY;  // or the problem is beyond this precision's range
@@ -90,18 +84,23 @@ struct Judge : Stage<Space> {
   // `find_escape(failed, slack, spread)` finds C in A's place, and must set `escape` to
   // its lowest eigenvector, or the status to SLOW.
   template <class FindEscape>
-  INLINED Mask conclude(const DescendJob &job, const Items<L> &items, FindEscape find_escape) {
+  INLINED Mask conclude(const DescendJob &job, const Items<L> &given, FindEscape find_escape) {
+    const Items<L> items = given.anew();
     const Ledger ledger(job);
     const Mask present = items.present();
-    const Vec draw = items.read(ledger.draw), steps = items.read(ledger.steps) + its.iterations;
-    const Vec best = items.read(job.value), margin = items.read(job.error),
-              value = its.value * unit;
-    const Mask is_first = draw == 0, is_last = draw > Real(job.escapes);
+    const Vec value = its.value * unit;
+    const Vec best = items.read(job.value), margin = items.read(job.error);
+    const Mask is_first = items.read(ledger.draw) == 0, is_worse = value > best + margin;
+    const Mask is_last = items.read(ledger.draw) > Real(job.escapes);
     const Mask better = present & (is_first | (value < best - margin));
     const Mask tested = better & !is_last & ((its.status == CONVERGED) | (its.status == STALLED));
     const Mask candidates = tested & (value < items.read(job.incumbent));
+    // What is written before the test holds no registers during it.
+    const Mask is_fine = record(job, items, better, value);
     Mask verified = job.accuracy > 0 ? tested : Mask{};
     const Mask unproven = test(job, items, candidates, verified, find_escape);
+    const Vec draw = items.read(ledger.draw), steps = items.read(ledger.steps) + its.iterations;
+    items.write(job.status, its.status, better);
     Vec doubt = choose(candidates & !unproven, L::splat(UNDECIDED), L::splat(UNVERIFIED));
     doubt = choose(better, choose(verified, L::splat(VERIFIED), doubt), items.read(job.doubt));
 
@@ -110,12 +109,13 @@ struct Judge : Stage<Space> {
     const Mask handed_back = job.escapes == 0 || W.columns == 1 ? present : slow;
     const Mask reflects = unproven & !slow & (draw < Real(job.escapes));
     // A point that no descent from general position has matched could still be a saddle.
-    const Mask unmatched = (items.read(ledger.untried) > 0) & (value > best + margin);
+    const Mask unmatched = (items.read(ledger.untried) > 0) & is_worse;
     const Mask untried = (is_first & unproven) | unmatched;
     const Mask going = present & (reflects | (untried & !handed_back & !is_last));
 
     const Mask leaves_work = handed_back & !going & (unproven | !better);
-    items.raise(ledger.unsettled, present & (leaves_work | !record(job, items, better, value)));
+    const Mask warns = better & !(is_fine & (its.status == CONVERGED));
+    items.raise(ledger.unsettled, present & (leaves_work | warns));
     items.raise(ledger.doubtful, present & !going & (doubt != VERIFIED));
     items.write(job.doubt, doubt, better);
     items.write(job.iterations, items.read(job.iterations) + steps, present);
@@ -139,7 +139,7 @@ struct Judge : Stage<Space> {
   }
 
  private:
-  // Makes this the answer where it is `better`. False where such an answer calls for a warning.
+  // Makes this the answer where it is `better`. False where its figures call for a warning.
   INLINED Mask record(const DescendJob &job, const Items<L> &items, Mask better, Vec value) {
     const Vec residual = ratio(its.length, its.gradient_scale), offset = shift * Real(W.columns);
     const Vec error = its.length + Real(NOISE * W.columns) * this->rounding_scale();
@@ -148,9 +148,7 @@ struct Judge : Stage<Space> {
     items.write(job.offset, offset, better);
     items.write(job.error, error * unit, better);
     items.write(job.residual, residual, better);
-    items.write(job.status, its.status, better);
-    const Mask fits = magnitude(value + offset) <= job.largest;
-    return (!better) | ((its.status == CONVERGED) & (residual <= job.tol) & fits);
+    return (residual <= job.tol) & (magnitude(value + offset) <= job.largest);
   }
 
   // Gives the candidates that fail the test, and keeps those of `verified` that pass it with the

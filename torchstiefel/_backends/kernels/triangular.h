@@ -5,10 +5,10 @@ struct Triangular {
   NAMES_OF(Layout);
   List<L> inverse;  // of the factor's diagonal
 
-  Triangular(Arena &a, int size) : inverse(a, size) {}
+  SHAPED Triangular(Arena &a, int size) : inverse(a, size) {}
 
   // Leaves the rest of the factor in S, of which only the lower triangle is read.
-  Mask factorise(const Matrix<L> &S) const {
+  SHAPED Mask factorise(const Matrix<L> &S) const {
     const Mask is_definite = cholesky(S);
     for (int j = 0; j < S.columns; ++j) {
       inverse[j] = S(j, j);
@@ -19,7 +19,7 @@ struct Triangular {
   }
 
   // Replaces X by S⁻¹X.
-  void solve(const Matrix<L> &S, const Matrix<L> &X) const {
+  SHAPED void solve(const Matrix<L> &S, const Matrix<L> &X) const {
     const int height = X.height;
     for (int j = 0; j < X.rows; ++j)
       for (int c = 0; c < X.columns; ++c) {
