@@ -123,6 +123,13 @@ class TestFlatGraphs:
         assert found.converged and expected.converged and found.iterations < 150
         assert abs(found.objective - expected.objective) < 1e-12
 
+    @pytest.mark.parametrize("seed", [0, 4, 5, 6])
+    def test_more_outliers_than_columns_in_a_dense_laplacian(self, seed):
+        L = torch.tensor(neighbour_graph(400, 2, 1, seed, 0.02).toarray())
+        found = ts.solve_qpsm(L, torch.zeros(400, 3, dtype=F64))
+        assert found.converged
+        assert abs(found.objective - torch.linalg.eigvalsh(L)[:3].sum()) < 1e-13
+
     @pytest.mark.parametrize(("top", "size"), [(1e15, 0), (1e16, 1), (1e18, 1)])
     def test_huge_penalty_rows_do_not_make_the_small_ones_flat(self, top, size):
         entries = torch.cat([torch.linspace(1, 5, 50), top * torch.logspace(-3, 0, 250)]).double()

@@ -127,6 +127,13 @@ def is_at_rounding(problem: ScaledProblem, W: Tensor, given: Tensor | float = 0.
         fitted = weighted_split(problem, W)
         terms = fitted.terms + _given_norms(problem).amin(1, keepdim=True)
         is_near = torch.where(graded, fitted.residual <= share * terms, is_near)
+    # If Λ and B are below the rounding of rows that sum to zero, W lies in what is a null space to
+    # within that rounding, as on a graph's outliers. Its own rows may then be arbitrarily small.
+    largest = torch.maximum(norm(R), norm(multiplier) + problem.b_norm) / (
+        margin * problem.roundoff
+    )
+    if (~is_near & (largest <= problem.column_norms.amax(1, keepdim=True))).any():
+        is_near |= largest <= problem.gain * problem.operator.cancelling_rows(W)
     return is_near & (norm(overlap - overlap.mH) <= turn * problem.b_norm)
 
 

@@ -34,6 +34,8 @@ _PROBES = 4
 # The variance mean(λ²) − mean(λ)² suffers cancellation, so it is taken to be at least this multiple
 # of ε·mean(λ²).
 _CANCELLATION = 1e4
+# A row sums to zero if it does so within this many rounding errors, as a long sum may make.
+_CANCELLING_ERRORS = 64
 
 
 class Accepted(NamedTuple):
@@ -223,7 +225,7 @@ class Operator(ABC):
         """A diagonal M with A ⪯ M, as a column, with entries comparable to A's diagonal."""
         return bound_from_diagonal(self.__matmul__, self.diagonal(like), like)
 
-    def cancelling_rows(self, like: Tensor) -> float:
+    def cancelling_rows(self, like: Tensor) -> Tensor | float:
         """The size of the largest row that is known to sum to zero, as a Laplacian's rows do.
 
         The rounding errors of such rows perturb A's lowest eigenvalues, even if the other
@@ -241,6 +243,12 @@ class Operator(ABC):
             return column_norms, None
         values, basis = self.eigen()
         return values * gain, basis
+
+
+def largest_cancelling(entries: Tensor, sums: Tensor) -> Tensor:
+    """`Operator.cancelling_rows`, from A's diagonal and each row's sum of magnitudes, (*, m, 1)."""
+    cancels = (2 * entries - sums).abs() <= _CANCELLING_ERRORS * epsilon(sums.dtype) * sums
+    return (entries * cancels).amax(-2, keepdim=True)
 
 
 def side_by_side(product: Product, X: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchstiefel._linalg.complement import Complement
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random_like
 from torchstiefel._linalg.stack import Stack
-from torchstiefel._operators.base import Accepted, Operator, Spectrum
+from torchstiefel._operators.base import Accepted, Operator, Spectrum, largest_cancelling
 
 # From this order m on, checking whether A can be used as it is costs less than writing a
 # symmetrised and scaled copy.
@@ -118,6 +118,11 @@ class Dense(Operator):
 
     def diagonal(self, like: Tensor) -> Tensor:
         return self.stack.per_item(diagonal(self.stack.matrices))
+
+    def cancelling_rows(self, like: Tensor) -> Tensor:
+        A = self.stack.matrices
+        sums = torch.linalg.vector_norm(A, 1, dim=-1, keepdim=True)
+        return self.stack.per_item(largest_cancelling(diagonal(A), sums))
 
     @property
     def has_eigenbasis(self) -> bool:

@@ -45,7 +45,7 @@ class Restricted(Operator):
     def product_cost(self, m: int, columns: int) -> float:
         return self.whole.product_cost(m, columns)
 
-    def cancelling_rows(self, like: Tensor) -> float:
+    def cancelling_rows(self, like: Tensor) -> Tensor | float:
         return self.whole.cancelling_rows(like)
 
     def normalised(self, like: Tensor, allow_sync: bool) -> tuple[Operator, Spectrum]:

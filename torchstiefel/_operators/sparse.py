@@ -24,7 +24,14 @@ from torchstiefel._linalg.devices import has_linear_algebra
 from torchstiefel._linalg.precision import epsilon, single_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._linalg.sparse import csr, csr_product, quiet_sparse
-from torchstiefel._operators.base import Accepted, Operator, Product, Spectrum, side_by_side
+from torchstiefel._operators.base import (
+    Accepted,
+    Operator,
+    Product,
+    Spectrum,
+    largest_cancelling,
+    side_by_side,
+)
 from torchstiefel._operators.factors import (
     LARGEST_FACTOR,
     LEAST_SHIFT,
@@ -36,7 +43,7 @@ from torchstiefel._operators.factors import (
 from torchstiefel._operators.matrix_free import MatrixFree
 
 # The rounding error allowed in the sum of a long row, as a multiple of ε times its terms. It is
-# used to test whether Ax equals Aᴴx, and whether a row sums to zero.
+# used to test whether Ax equals Aᴴx.
 _ASYMMETRY = 64
 
 
@@ -137,10 +144,8 @@ class Sparse(Operator):
         own = self.diagonal(like)
         return own - own.abs() + self._row_sums(self.matrix.values().abs())
 
-    def cancelling_rows(self, like: Tensor) -> float:
-        bound, own = self.diagonal_bound(like), self.diagonal(like)
-        cancels = (2 * own - bound).abs() <= _ASYMMETRY * epsilon(like.dtype) * bound
-        return float((own * cancels).amax())
+    def cancelling_rows(self, like: Tensor) -> Tensor:
+        return largest_cancelling(self.diagonal(like), self.diagonal_bound(like))
 
     def product_cost(self, m: int, columns: int) -> float:
         return costs.sparse_product(len(self.matrix.values()), columns)
