@@ -37,12 +37,10 @@ def prove(
     precision: torch.dtype,
     options: Options,
     source: Tensor | None = None,
-    doubtful: Tensor | None = None,
 ) -> Certificate:
     """Certify W, (count, m, k), which is feasible to rounding.
 
-    `source`, if given, is the more precise point from which W was rounded. Items flagged as
-    `doubtful` are never declared global, because rounding has spoilt their problem itself.
+    `source`, if given, is the more precise point from which W was rounded.
     """
     count = len(W)
     gap = problem.B.real.new_zeros(count)
@@ -73,7 +71,6 @@ def prove(
             rise = _rise(whole, back(given).to(whole.B.dtype), W.to(whole.B.dtype))
             gap = gap + (rise.clamp(min=0) + 4 * W.shape[-1] * noise).view(count)
         gap = gap * problem.unit
-        is_global = is_global if doubtful is None else is_global & ~doubtful
     real = real_dtype(problem.dtype)
     gap = problem.masked(gap * (1 + epsilon(real))).to(real)  # so that it rounds up
     return Certificate(*map(problem.shaped, (problem.masked(is_global, False), gap, estimated)))

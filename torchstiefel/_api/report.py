@@ -76,7 +76,7 @@ def report(
         if scale is not None:  # the gap is for the scale that the caller gets
             rounded = scale.to(real_dtype(problem.precision)) / scale
             problem = at_scale(problem, torch.where(rounded.isfinite(), rounded, 1.0))
-        certificate = prove(problem, W.to(problem.dtype), problem.precision, options, W, doubtful)
+        certificate = prove(problem, W.to(problem.dtype), problem.precision, options, W)
     return Result(
         W=give(W, problem.dtype),
         objective=give(objective, real),

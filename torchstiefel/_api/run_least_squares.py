@@ -96,8 +96,8 @@ def _for_the_data(certificate: Certificate, fit: Fit) -> Certificate:
     if fit.refuted is not None:
         is_global = is_global & ~problem.shaped(fit.refuted)
     if fit.doubtful is not None:  # no squared error is negative, so the error bounds the gap
-        error = problem.shaped(fit.error).to(gap.dtype)
-        gap = torch.where(problem.shaped(fit.doubtful), torch.maximum(gap, error), gap)
+        doubtful, error = problem.shaped(fit.doubtful), problem.shaped(fit.error).to(gap.dtype)
+        is_global, gap = is_global & ~doubtful, torch.where(doubtful, gap.maximum(error), gap)
     return Certificate(is_global, gap, certificate.estimated)
 
 

@@ -224,7 +224,7 @@ def _in_closed_form(case: _Case, sums: Sums) -> Fit:
     solution = solution._replace(residual=solution.residual * share, scale=scale)
     case.options.progress.solved(len(W))
     fit = _finished(case, sums, problem, solution)
-    if found.is_chosen is not None and not is_double(case.dtype):
+    if case.options.certify and found.is_chosen is not None and not is_double(case.dtype):
         # Single precision makes a tie of minima that double precision can still tell apart.
         s, noise = found.s.abs(), (ROUNDING * epsilon(found.s.dtype)) ** 2 * size_of(sums)
         is_apart = ((noise < s) & (s <= found.limit)).any(-2, keepdim=True)
