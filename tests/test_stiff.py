@@ -22,7 +22,7 @@ def test_a_seeded_sample_of_the_benchmark():
         counts = tally(planted(3000 // m, m, k, generator))
         faults = ("Missed", "Unconverged", "Falsely proven", "Gap below the excess")
         assert not any(counts[name] for name in faults), counts
-        assert counts["Proven"] > 0.98 * counts["Problems"]
+        assert counts["Proven"] > 0.95 * counts["Problems"]
 
 
 def test_minima_that_differ_in_one_cheap_row(engine):

@@ -123,7 +123,12 @@ class Oracle:
         first, second = self._of_objective(Z), self._of_objective(other)
         squares = (norm((first[n] - second[n]).hi * X.hi) ** 2 for n, X in self.inputs.items())
         noise = newton.ROUNDING * sum(norm(first[n].hi * X.hi) for n, X in self.inputs.items())
-        return np.finfo(float).eps / 2 * np.sqrt(sum(squares)) + noise
+        half = np.finfo(float).eps / 2
+        if "X" in self.inputs:  # at an exact fit, the change is of second order
+            X, weights = self.inputs["X"].hi, self.inputs.get("weights")
+            terms = abs(X) ** 2 @ abs(Z.hi) ** 2 * (1 if weights is None else weights.hi)
+            noise = noise + half**2 * terms.sum((1, 2))
+        return half * np.sqrt(sum(squares)) + noise
 
     def value_rounding(self, Z: DD) -> np.ndarray:
         """The same for the objective at Z, when Z itself is rounded once in float64."""
