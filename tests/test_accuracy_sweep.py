@@ -25,12 +25,17 @@ WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]
 WEAK += ["fit:0:85", "qpsm:0:115", "fit-square:7:65", "fit-wide-W:7:17", "fit-classes:7:10"]
 WEAK += ["Moments:0:48", "fit-free-scale:0:33", "fit-forms:7:45", "certify:11:33"]
 WEAK += ["fit:21:2", "fit-square:21:27", "fit-square:31:136", "fit-square:31:139", "Moments:41:5"]
+# Curvatures that are real, but near or below the rounding of the largest terms.
+WEAK += ["fit-forms:31:6", "fit-few-rows:41:0", "qpsm:31:138", "rows:51:10", "large-graph:31:5"]
+WEAK += ["qpsm:61:102", "qpsm:61:183", "large:61:2"]
+# Minima that are nearly tied, and exact fits that are truly tied.
+TIED = ["certify:41:35", "certify:61:11", "qpsm:61:227", "fit-few-rows:31:22"]
 
 
 def sample() -> list[str]:
     """The families in proportion, and each at least once."""
     firsts = (next(cases.names(1, SEED, {name: family})) for name, family in QUICK.items())
-    return sorted({*firsts, *GRADED, *WEAK, *cases.names(COUNT, SEED, QUICK)})
+    return sorted({*firsts, *GRADED, *WEAK, *TIED, *cases.names(COUNT, SEED, QUICK)})
 
 
 @pytest.mark.parametrize("name", sample())

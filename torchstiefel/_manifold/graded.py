@@ -39,6 +39,9 @@ STUCK_MARGIN = 16
 # The multiple for a dense A in `is_at_rounding`. It is smaller, so that a W that passes stays well
 # within the 100 roundings of the accuracy promise.
 _WRITTEN_MARGIN = 6
+# A nonzero row of B is "weak" if it is below this many rounding errors of the largest row. It can
+# determine a rotation of W's columns that those rounding errors would hide.
+_WEAK_ERRORS = 1e3
 
 
 class WeightedSplit(NamedTuple):
@@ -95,6 +98,16 @@ def is_graded(problem: ScaledProblem) -> Tensor:
     return is_real & (GRADED_RATIO * least < most)
 
 
+def is_uneven(problem: ScaledProblem, rounding: float) -> Tensor:
+    """Whether A is graded, or is dense and B has a weak row. `rounding` is the ε of the input.
+
+    The rounding of the input then stays in its own rows, so its norm overstates its effect.
+    """
+    rows = torch.linalg.vector_norm(problem.B, dim=-1, keepdim=True)
+    is_weak = (rows > 0) & (rows < _WEAK_ERRORS * rounding * rows.amax(1, keepdim=True))
+    return is_graded(problem) | is_weak.any(1, True) & (problem.operator.entries is not None)
+
+
 def nonnull_rows(norms: Tensor) -> Tensor:
     """Flags for the rows of A that are not null, given their norms."""
     return norms > epsilon(norms.dtype) ** _NULL_POWER * norms.amax(1, keepdim=True)
@@ -110,14 +123,17 @@ def _given_norms(problem: ScaledProblem) -> Tensor:
     return torch.where(norms > 0, norms, problem.shift.abs() / problem.scale)
 
 
-def is_at_rounding(problem: ScaledProblem, W: Tensor, given: Tensor | float = 0.0) -> Tensor:
+def is_at_rounding(
+    problem: ScaledProblem, W: Tensor, given: Tensor | float = 0.0, margin: float = _WRITTEN_MARGIN
+) -> Tensor:
     """Whether W is stationary for some A and B within our own rounding error of these, row by row.
 
     This is a test of backward error. `given` is a further relative amount by which each row may
-    differ. The part of the residual that turns W's columns is −skew(WᴴB), which no change of A
-    could account for, so it is also compared with ‖B‖ alone.
+    differ, and `margin` multiplies the allowance for a dense A. The part of the residual that turns
+    W's columns is −skew(WᴴB), which no change of A could account for, so it is also compared with
+    ‖B‖ alone.
     """
-    margin = STUCK_MARGIN if problem.operator.entries is None else _WRITTEN_MARGIN
+    margin = STUCK_MARGIN if problem.operator.entries is None else margin
     share, overlap = given + margin * problem.roundoff, W.mH @ problem.B
     # The turn gets a wider margin, because a small spectral gap magnifies the error of W itself.
     turn = given + GRADED_RATIO * STUCK_MARGIN * problem.roundoff

@@ -60,6 +60,8 @@ _PRECONDITIONED_STEPS = 500
 # A solve is confirmed if its true residual is within this multiple of the tolerance. Conjugate
 # gradients measure the residual in the preconditioner's norm, which weighs directions differently.
 CONFIRMATION = 1e3
+# Above this multiple the solve is refined first, or a derivative could miss the promised accuracy.
+_REFINEMENT = 30
 # A turn is strong if its curvature is at least this fraction of A's on the two columns that it
 # mixes. Computing its gradient from AW − B then loses only one digit to the rounding of A.
 STRONG_TURN = 0.1
@@ -312,8 +314,8 @@ class ReducedHessian:
     def solve_by_inverse(self, rhs: Tensor, tol: float, deflated: Inverse) -> LinearSolve:
         """Solve for K with `deflated`, a preconditioner for A − λI.
 
-        It need not be positive definite, so convergence is confirmed by the true residual. A solve
-        that is not confirmed gets one step of iterative refinement, which costs far less than the
+        It need not be positive definite, so convergence is confirmed by the true residual. If that
+        is large, the solve gets one step of iterative refinement, which costs far less than the
         fallback for an irregular Hessian.
         """
         values, Q = factorisations.eigh(self.multiplier)
@@ -322,21 +324,20 @@ class ReducedHessian:
         def inverse(R: Tensor) -> Tensor:
             return problem.solve_roughly(R @ Q, values.unsqueeze(1), self._flat) @ Q.mH
 
-        def unconfirmed(K: Tensor) -> Tensor:
-            """The true residual, or zero for the items where it is small enough."""
+        def residual(K: Tensor) -> tuple[Tensor, Tensor]:
+            """The true residual, and how far its norm exceeds what rounding explains."""
             left = self._project(rhs - self._schur(K))
             terms = norm(problem.column_norms * K) + norm(self.multiplier) * norm(K)
-            return left * ~(
-                norm(left) <= CONFIRMATION * (tol * norm(rhs) + problem.roundoff * terms)
-            )
+            return left, norm(left) - CONFIRMATION * problem.roundoff * terms
 
         K, converged, blocked = self._solve(rhs, tol, inverse, _PRECONDITIONED_STEPS)
-        left = unconfirmed(K)
-        if (refines := converged & (norm(left) > 0)).any():
+        (left, excess), goal = residual(K), tol * norm(rhs)
+        if (refines := converged & (excess > _REFINEMENT * goal)).any():
+            left = left.masked_fill(~refines, 0)
             change, is_solved, _ = self._solve(left, tol**0.5, inverse, _PRECONDITIONED_STEPS)
             K = torch.where(refines & is_solved, K + change, K)
-            left = unconfirmed(K)
-        return LinearSolve(K, converged & (norm(left) == 0), blocked)
+            excess = residual(K)[1]
+        return LinearSolve(K, converged & (excess <= CONFIRMATION * goal), blocked)
 
     def _solve(
         self,

@@ -58,9 +58,8 @@ _FILTER_MARGIN, _FILTER_FLOOR = 30, 1e-8
 # The filter stops when its estimated error is this fraction of the promised accuracy, or after this
 # many rounds.
 _FILTER_AIM, _FILTER_ROUNDS = 1e-2, 4
-# Every round adds a little along the flat directions. But if the last one changes the answer by
-# more than this fraction, some curvature is neither flat nor resolved, and the solve has failed.
-_UNSETTLED = 0.1
+# The limit on steps of iterative refinement, each of which gains about a digit at worst.
+_REFINEMENTS = 8
 # The small entries of an exact diagonal A are meaningful. So are the curvatures of a close fit,
 # which may be this many times smaller still and must not be mistaken for flat. The filter's answer
 # for such an A is therefore trusted only if the error in the curvature is smaller than that.
@@ -82,8 +81,22 @@ def pseudo_inverse(
     `given` is the unscaled problem, which supplies the precision of the input. v is in its units.
     """
     size = power_of_two(largest_entry(g))
-    v, converged = _System(problem, W, given).solve(g / size)
+    system = _System(problem, W, given)
+    v, converged = system.solve(g / size)
+    if given.graded is not None:
+        # Rounding the input of an exact diagonal A moves a small curvature less than our own
+        # arithmetic does, so it is no excuse for the error that the latter causes.
+        is_sharp = system.error * inner(v, v) <= given.accuracy * inner(v, g / size)
+        converged = converged & (is_sharp | ~given.graded.view_as(is_sharp))
     return v * (size / problem.scale).nan_to_num(), converged
+
+
+def error_of(problem: ScaledProblem, W: Tensor, given: Problem) -> Tensor:
+    """Estimate the relative error of W from the length of a Newton step by the pseudo-inverse."""
+    system = _System(problem, W, given)
+    R = system.G - W @ system.multiplier
+    size = power_of_two(largest_entry(R))
+    return (norm(system.solve(R / size)[0]) * size / norm(W)).view(-1)
 
 
 def _free_part(W: Tensor, null: Tensor, X: Tensor) -> Tensor:
@@ -106,6 +119,8 @@ class _System:
             self.tol = max(self.tol, _DEAR_ACCURACY)
         turns = Turns(problem.B, W, given.precision)
         self.null = turns.V @ (turns.null * turns.V.mH)
+        strengths = turns.strengths.abs().masked_fill(turns.null, torch.inf)
+        self.least_strength = strengths.amin(1, keepdim=True)
         self.G = problem.times(W) - problem.B
         fitted = weighted_split(problem, W)
         self.multiplier, self.accuracy = fitted.multiplier, given.accuracy
@@ -126,10 +141,13 @@ class _System:
         v, is_solved = self._plain(g)
         if is_solved.all():
             return v, is_solved
-        found, converged, blocked = self._solver(0 * flat, error)(g * ~is_solved, flat)
+        solver = self._solver(0 * flat, error)
+        found, converged, blocked = solver(g * ~is_solved, flat)
         work, square = inner(found, g), inner(found, found)
-        v, is_sure = torch.where(is_solved, v, found), work >= _SURE_ERRORS * error * square
-        is_solved = is_solved | (converged & ~blocked & (work >= flat * square))
+        is_found = ~is_solved & converged & ~blocked & (work >= flat * square)
+        found, is_rough = self._refined(solver, g, found, is_found & is_graded(problem))
+        is_sure = (work >= _SURE_ERRORS * error * square) & ~is_rough
+        v, is_solved = torch.where(is_solved, v, found), is_solved | is_found
         if is_solved.all():
             return v, is_sure
         found, is_confirmed = self._filtered(g * ~is_solved)
@@ -138,6 +156,24 @@ class _System:
         return torch.where(is_solved, v, found), torch.where(
             is_solved, is_sure, is_confirmed
         ) | is_void
+
+    def _refined(
+        self, solver: Callable[..., LinearSolve], g: Tensor, v: Tensor, running: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Refine v iteratively where `running`, and also flag the items that do not settle.
+
+        Keeping a long v tangent leaks its rounding into the huge rows of a graded A, so the
+        residual that conjugate gradients update drifts away from the true one.
+        """
+        for _ in range(_REFINEMENTS):
+            if not running.any():
+                break
+            left = g - self.problem.times(v) + v @ self.multiplier
+            left = left - _free_part(self.W, self.null, left)
+            change, converged, _ = solver(left.masked_fill(~running, 0), _FLAT_ERRORS * self.error)
+            v = torch.where(running & converged, v + change, v)
+            running = running & converged & (norm(change) > self.accuracy * norm(v))
+        return v, running
 
     def _plain(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """Solve by conjugate gradients without a preconditioner.
@@ -182,6 +218,9 @@ class _System:
         damped, v, is_confirmed = self._solver(delta, delta), torch.zeros_like(g), error >= 0
         if self.is_exact:
             is_confirmed = _EXACT_RANGE * error <= least
+        # B determines the phase of every complex column that is not null, however weakly.
+        if self.W.is_complex():
+            is_confirmed = is_confirmed & (self.least_strength > error)
         negligible = ratio(norm(g), problem.gradient_scale)  # g may lie along flat directions alone
         for _ in range(_FILTER_ROUNDS):
             solved = g
@@ -194,7 +233,8 @@ class _System:
             left = ratio(norm(change), norm(v) + negligible).square()
             if (left <= _FILTER_AIM * self.accuracy).all():
                 break
-        return v, is_confirmed & (left <= _UNSETTLED**2)
+        # If more than the promised error is left, some curvature is neither flat nor resolved.
+        return v, is_confirmed & (left <= self.accuracy)
 
     def _solver(self, damping: Tensor, least: Tensor) -> Callable[..., LinearSolve]:
         """A preconditioned solver for Hessian + damping·I, with `least` as in `Model`."""

@@ -131,18 +131,26 @@ class Minimum:
             left = left & ((size > 0) & size.isfinite()).view(-1)
         for index in self._pieces(left):
             part, W = self._newton.scaled.take(index), self._at_rounding(index)
-            is_regular = torch.zeros_like(left[index, None, None])
+            given, is_regular = self.problem.take(index), torch.zeros_like(left[index, None, None])
             if self.problem.blur:
                 # `Newton.solve` rejects a curvature that the rounding of the input could have
-                # caused. Solve again with the input taken as exact. That answer is used if A is
-                # graded, as its rounding stays in its rows, or if the pseudo-inverse fails.
-                as_given = Newton(replace(self.problem.take(index), rounding=0.0))
+                # caused. Solve again with the input taken as exact. That answer is used if A or B
+                # is graded, as their rounding stays in its rows, or if the pseudo-inverse fails.
+                as_given = Newton(replace(given, rounding=0.0))
                 v[index], is_left = as_given.solve(W, g[index])
                 is_regular = ~is_left.view_as(is_regular)
                 v[index] = torch.where(is_regular, v[index], 0.0)
-            is_solved = is_regular & graded.is_graded(part)
+            is_solved = is_regular & graded.is_uneven(part, self.problem.rounding)
+            # The pseudo-inverse exposes the turns to the rounding of A. If B is small beside an A
+            # that is not graded, it should serve only a Hessian that may really be singular.
+            is_faint = graded.GRADED_RATIO * part.b_norm < part.gradient_scale
+            is_faint &= ~graded.is_graded(part)
+            if part.operator.entries is not None and is_faint.any():
+                found, is_left = Newton(given).solve(W, g[index], is_last_resort=True)
+                is_isolated = is_faint & ~is_left.view_as(is_faint)
+                v[index], is_solved = found.where(is_isolated, v[index]), is_solved | is_isolated
             for model in () if is_solved.all() else self._models(index):
-                found, converged = irregular.pseudo_inverse(model, W, g[index, :m], self.problem)
+                found, converged = irregular.pseudo_inverse(model, W, g[index, :m], given)
                 found = torch.cat([found, torch.zeros_like(g[index, m:])], dim=1)
                 v[index] = torch.where(is_solved | is_regular & ~converged, v[index], found)
                 if (is_solved := is_solved | converged).all():

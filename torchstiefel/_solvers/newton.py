@@ -122,15 +122,18 @@ class Newton:
             return False
         return self._backend.verify(self.problem, solution, for_verifying(self.problem, False))
 
-    def solve(self, W: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, W: Tensor, g: Tensor, is_last_resort: bool = False) -> tuple[Tensor, Tensor]:
         """Solve with half the Hessian at W, for the right-hand side g = (Z; Y).
 
-        Returns (K; Ω), and flags for the items that are left unsolved.
+        Returns (K; Ω), and flags for the items that are left unsolved. With `is_last_resort`, any
+        curvature that stands clear of rounding is accepted, as in `last_resort`.
         """
-        found = None if self._backend is None else self._backend.solve_adjoint(self.problem, W, g)
+        backend = None if is_last_resort else self._backend
+        accuracy = _LAST_RESORT if is_last_resort else self.problem.accuracy
+        found = None if backend is None else backend.solve_adjoint(self.problem, W, g)
         v, left = found or (torch.empty_like(g), W.new_ones(len(W), dtype=torch.bool))
         for index in self._pieces(left):
-            hessian = self._hessian(index, W[index], self.problem.accuracy, self.problem.blur)
+            hessian = self._hessian(index, W[index], accuracy, self.problem.blur)
             Z, Y = hessian.right_hand_side(g[index])
             K, is_solved = _first_to_solve(
                 self._solvers(index, hessian, searches=False),
@@ -190,8 +193,11 @@ class Newton:
             bend = ratio(inner(K, K) * hessian.terms, softest)
             effect = torch.where(running, torch.maximum(length, bend), effect)
             is_regular = is_regular & (is_solved | ~running)
-            running = running & is_solved & (length < before / 2)
-            W = torch.where(running, retract(W - step.masked_fill_(~running, 0)), W)
+            # A step that has not shrunk enough ends the method. It is still taken if it is short,
+            # since the Hessian can be far more sensitive to that error than W itself.
+            moves, shrinks = running & is_solved, length < before / 2
+            moves, running = moves & (shrinks | (length <= goal)), moves & shrinks
+            W = torch.where(moves, retract(W - step.masked_fill_(~moves, 0)), W)
             # Derivatives also use AW − B, which is small in a close fit. The error that the linear
             # solve leaves must be small beside that too.
             running &= (effect > goal) | (forcing * length > goal * hessian.closeness())

@@ -14,7 +14,8 @@ remedies in turn:
 
 An item that is still left is at a minimum that is not isolated, or nearly so. It stays CONVERGED if
 it is stationary for an input within rounding of the given one, and otherwise loses that status.
-docs/accuracy.md states the promise that this keeps.
+Where that shows too little, an estimate of W's error must be small as well. docs/accuracy.md states
+the promise that this keeps.
 """
 
 from dataclasses import replace
@@ -26,13 +27,14 @@ from torchstiefel._backends.interface import PROVEN, REGULAR, Polished
 from torchstiefel._linalg.algebra import identity, indices, inner, largest_entry
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold import graded
+from torchstiefel._manifold.certificate import SAME_BASIN
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
 from torchstiefel._operators import Dense
 from torchstiefel._polar.choice import polar
 from torchstiefel._solvers import irregular
-from torchstiefel._solvers.newton import Newton, for_verifying, last_resort
+from torchstiefel._solvers.newton import NEWTON_MARGIN, Newton, for_verifying, last_resort
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
 
@@ -43,9 +45,6 @@ _INPUT_ERRORS = 2
 # The rounding of a Newton step leaves up to this many rounding errors in the small rows of a graded
 # A, so a W that has taken such a step is allowed that residual.
 _NEWTON_ERRORS = 1e4
-# A nonzero row of B is "weak" if it is below this many rounding errors of the largest row. It can
-# determine a rotation of W's columns that those rounding errors would hide.
-_WEAK_ERRORS = 1e3
 
 
 def verified_search(problem: Problem, options: Options, first: Solution | None = None) -> Solution:
@@ -68,9 +67,7 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
 
     # A residual is acceptable if rounding the input could explain it, unless A or B is graded.
     # There the rounding of the large rows would excuse any error in the small ones.
-    rows = torch.linalg.vector_norm(scaled.B, dim=-1)
-    is_weak = (rows > 0) & (rows < _WEAK_ERRORS * problem.rounding * rows.amax(1, keepdim=True))
-    is_strict = is_graded | is_weak.any(1) & (part.A.entries is not None)
+    is_strict = graded.is_uneven(scaled, problem.rounding).view(-1)
     given = _INPUT_ERRORS * problem.rounding * (~is_strict).to(scaled.b_norm)[:, None, None]
 
     def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
@@ -102,10 +99,30 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
             is_kept[again] = is_sound(again, deep.W, is_isolated[:, None, None])
             solution = solution.continued(items, deep)
 
+    if part.A.entries is not None and len(rest := indices(is_kept & ~is_exact[left])):
+        W = solution.W[left[rest]].to(scaled.B.dtype)
+        is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest), given[rest])
+
     status = solution.status[left]
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
     solution.status[left] = status.masked_fill_(is_kept | is_exact[left], int(Status.CONVERGED))
     return solution
+
+
+def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, given: Tensor) -> Tensor:
+    """Whether a W that is stationary up to rounding is nevertheless too far from its minimum.
+
+    The rounding of the input usually excuses such an error. It excuses none if A is the exact
+    diagonal of an SVD. Nor does it excuse a W outside the minimum's basin, if the residual exceeds
+    a single allowance for rounding plus `given`.
+    """
+    is_far = torch.zeros(len(W), dtype=torch.bool, device=W.device)
+    is_svd = is_far if unscaled.graded is None else unscaled.graded
+    is_clear = graded.is_at_rounding(problem, W, given, margin=1) | graded.is_graded(problem)
+    if len(i := indices(is_svd | ~is_clear.view(-1))):
+        limit = torch.where(is_svd[i], NEWTON_MARGIN * unscaled.accuracy, SAME_BASIN)
+        is_far[i] = irregular.error_of(problem.take(i), W[i], unscaled.take(i)) > limit
+    return is_far
 
 
 def _widened(problem: Problem) -> Problem:
@@ -204,4 +221,6 @@ def _turned(problem: Problem, W: Tensor, keeps_sign: bool) -> Tensor:
     overlap = W.mH @ problem.B.to(W.dtype)
     # Adding a tiny multiple of I keeps the columns near where they were, if B does not determine Q.
     trace = epsilon(W.dtype) ** 0.75 * largest_entry(overlap) + torch.finfo(W.dtype).tiny
+    if W.shape[-2] == W.shape[-1] and not keeps_sign:  # the same, without mixing the rows of B
+        return polar(problem.B.to(W.dtype) + trace * W)
     return W @ polar(overlap + trace * identity(W.shape[-1], W), keeps_sign)
