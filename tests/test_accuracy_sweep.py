@@ -26,7 +26,7 @@ WEAK += ["fit:0:85", "qpsm:0:115", "fit-square:7:65", "fit-wide-W:7:17", "fit-cl
 WEAK += ["Moments:0:48", "fit-free-scale:0:33", "fit-forms:7:45", "certify:11:33"]
 WEAK += ["fit:21:2", "fit-square:21:27", "fit-square:31:136", "fit-square:31:139", "Moments:41:5"]
 # Curvatures that are real, but near or below the rounding of the largest terms.
-WEAK += ["fit-forms:31:6", "fit-few-rows:41:0", "qpsm:31:138", "rows:51:10", "large-graph:31:5"]
+WEAK += ["fit-forms:31:6", "fit-few-rows:41:0", "rows:51:10", "large-graph:31:5"]
 WEAK += ["qpsm:61:102", "qpsm:61:183", "large:61:2"]
 # Minima that are nearly tied, and exact fits that are truly tied.
 TIED = ["certify:41:35", "certify:61:11", "qpsm:61:227", "fit-few-rows:31:22"]

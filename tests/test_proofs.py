@@ -139,6 +139,14 @@ def test_minima_that_tie_with_others_are_proven(rows):
     assert fit.certificate.is_global.float().mean() >= 0.95
 
 
+@pytest.mark.parametrize("ridge", [0, 0.5, -7])
+def test_a_multiple_of_the_identity_does_not_hide_a_tie(ridge):
+    X, Y = normal(60, 30, 5), normal(60, 30, 4)
+    X[..., 0] = X[..., 1]
+    result = ts.solve_qpsm(X.mT @ X + ridge * torch.eye(5), X.mT @ Y, certify=True)
+    assert result.certificate.is_global.float().mean() >= 0.95
+
+
 @pytest.mark.parametrize("family", false_proofs.FAMILIES)
 def test_no_worse_minimum_is_proven(family, monkeypatch):
     monkeypatch.setattr(squares, "_MOST_STEPS", 60)

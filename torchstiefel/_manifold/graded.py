@@ -39,9 +39,6 @@ STUCK_MARGIN = 16
 # The multiple for a dense A in `is_at_rounding`. It is smaller, so that a W that passes stays well
 # within the 100 roundings of the accuracy promise.
 _WRITTEN_MARGIN = 6
-# A nonzero row of B is "weak" if it is below this many rounding errors of the largest row. It can
-# determine a rotation of W's columns that those rounding errors would hide.
-_WEAK_ERRORS = 1e3
 
 
 class WeightedSplit(NamedTuple):
@@ -96,16 +93,6 @@ def is_graded(problem: ScaledProblem) -> Tensor:
     least, most = norms.aminmax(dim=1, keepdim=True)
     is_real = nonnull_rows(norms).all(1, keepdim=True) & (problem.operator.entries is not None)
     return is_real & (GRADED_RATIO * least < most)
-
-
-def is_uneven(problem: ScaledProblem, rounding: float) -> Tensor:
-    """Whether A is graded, or is dense and B has a weak row. `rounding` is the ε of the input.
-
-    The rounding of the input then stays in its own rows, so its norm overstates its effect.
-    """
-    rows = torch.linalg.vector_norm(problem.B, dim=-1, keepdim=True)
-    is_weak = (rows > 0) & (rows < _WEAK_ERRORS * rounding * rows.amax(1, keepdim=True))
-    return is_graded(problem) | is_weak.any(1, True) & (problem.operator.entries is not None)
 
 
 def nonnull_rows(norms: Tensor) -> Tensor:

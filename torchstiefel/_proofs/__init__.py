@@ -8,4 +8,5 @@ unproven. Like it, they are sufficient conditions: a global minimum can fail the
 - by_determinants.py is the second test, which is in closed form.
 - by_squares.py is the third test, which searches for a proof as a sum of squares. It is much more
   expensive, and runs only if a thorough certificate is asked for.
+- symmetry.py finds the problems whose minima tie in pairs, for which the tests allow a tolerance.
 """

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.progress import Progress
-from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import identity, indices, norm, pieces
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._manifold.certificate import GAP_ERRORS, SAME_BASIN, SLACK_RESIDUALS
@@ -25,6 +24,7 @@ from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.stiefel import split, spread
 from torchstiefel._proofs import by_determinants, by_squares
+from torchstiefel._proofs.symmetry import has_mirror
 from torchstiefel._solvers.minimum import Minimum
 from torchstiefel._solvers.newton import to_rounding
 
@@ -92,13 +92,18 @@ def _at_minimum(
     eps = epsilon(W.dtype)
     rounding = ROUNDING * eps * (norm(A) + norm(multiplier) + problem.b_norm)
     rounding, residual = rounding + torch.finfo(W.dtype).tiny, norm(R)
-    tie = TIE * problem.b_norm * (_has_mirror(problem, A) & ~is_dwarfed(problem))
     # In the shift of Λ, η‖D‖² absorbs the term in R, and √m·ρ covers the tests' own rounding
     # errors, which amount to a change of A.
-    eta = SLACK_RESIDUALS * residual + rounding
-    shifted = multiplier + (eta + math.sqrt(m) * rounding - tie) * identity(k, W)
+    eta, tie = SLACK_RESIDUALS * residual + rounding, torch.zeros_like(rounding)
+    shifted = multiplier + (eta + math.sqrt(m) * rounding) * identity(k, W)
     is_polished = (residual <= _POLISHED_ERRORS * rounding).view(-1)
     passes = is_polished & by_determinants.holds(A, W, shifted, rounding)
+    if len(left := indices(is_polished & ~passes)):
+        part = problem.take(left)
+        if len(j := left[(has_mirror(part, A[left]) & ~is_dwarfed(part)).view(-1)]):
+            tie[j] = TIE * problem.b_norm[j]
+            shifted = shifted - tie * identity(k, W)
+            passes[j] = by_determinants.holds(A[j], W[j], shifted[j], rounding[j])
     i = indices(is_polished & ~passes) if is_thorough else ()
     progress.advance(count - len(i), 0)
     if len(i):
@@ -108,29 +113,3 @@ def _at_minimum(
     gap = rise + 4 * k * tie + residual + 4 * math.sqrt(k) * rounding
     size = spread(multiplier) + problem.b_norm
     return gap.masked_fill(~passes.view_as(gap), math.inf), size, rounding
-
-
-def _has_mirror(problem: ScaledProblem, A: Tensor) -> Tensor:
-    """Whether a reflection of W leaves the objective unchanged, so that minima tie in pairs.
-
-    A reflection of W's rows does so if A and B have a common null vector, as they do when
-    least-squares data have one. A reflection of its columns does so if B has a null vector.
-    """
-    (_, m, k), noise = problem.B.shape, math.sqrt(A.shape[-1]) * problem.roundoff
-    rows = torch.cat([A + problem.shift / problem.scale * identity(m, A), problem.B], -1)
-    sizes = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
-    # Each row gets unit length, so that a row that is merely small is not taken for a null one.
-    rows = torch.where(sizes > noise * norm(rows), rows / sizes, 0.0)
-    return _is_singular(rows, noise) | _is_singular(rows[..., -k:].mT, noise)
-
-
-def _is_singular(X: Tensor, noise: float) -> Tensor:
-    """Whether the rows of X are dependent to within a relative `noise`."""
-    # A Cholesky factorisation of the Gram matrix clears most items far more cheaply than an SVD.
-    size = norm(X)
-    flags = (
-        factorisations.cholesky_ex(X @ X.mT - noise * size**2 * identity(X.shape[1], X)).info > 0
-    )
-    if len(i := indices(flags)):
-        flags[i] = factorisations.svdvals(X[i])[:, -1] <= noise * size[i].view(-1)
-    return flags.view_as(size)

@@ -58,6 +58,9 @@ _FILTER_MARGIN, _FILTER_FLOOR = 30, 1e-8
 # The filter stops when its estimated error is this fraction of the promised accuracy, or after this
 # many rounds.
 _FILTER_AIM, _FILTER_ROUNDS = 1e-2, 4
+# Every round adds a little along the flat directions. But if the last one changes the answer by
+# more than this fraction, some curvature is neither flat nor resolved, and the solve has failed.
+_UNSETTLED = 0.1
 # The limit on steps of iterative refinement, each of which gains about a digit at worst.
 _REFINEMENTS = 8
 # The small entries of an exact diagonal A are meaningful. So are the curvatures of a close fit,
@@ -233,8 +236,7 @@ class _System:
             left = ratio(norm(change), norm(v) + negligible).square()
             if (left <= _FILTER_AIM * self.accuracy).all():
                 break
-        # If more than the promised error is left, some curvature is neither flat nor resolved.
-        return v, is_confirmed & (left <= self.accuracy)
+        return v, is_confirmed & (left <= _UNSETTLED**2)
 
     def _solver(self, damping: Tensor, least: Tensor) -> Callable[..., LinearSolve]:
         """A preconditioned solver for Hessian + damping·I, with `least` as in `Model`."""

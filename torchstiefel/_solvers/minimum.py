@@ -134,13 +134,13 @@ class Minimum:
             given, is_regular = self.problem.take(index), torch.zeros_like(left[index, None, None])
             if self.problem.blur:
                 # `Newton.solve` rejects a curvature that the rounding of the input could have
-                # caused. Solve again with the input taken as exact. That answer is used if A or B
-                # is graded, as their rounding stays in its rows, or if the pseudo-inverse fails.
+                # caused. Solve again with the input taken as exact. That answer is used if A is
+                # graded, as its rounding stays in its rows, or if the pseudo-inverse fails.
                 as_given = Newton(replace(given, rounding=0.0))
                 v[index], is_left = as_given.solve(W, g[index])
                 is_regular = ~is_left.view_as(is_regular)
                 v[index] = torch.where(is_regular, v[index], 0.0)
-            is_solved = is_regular & graded.is_uneven(part, self.problem.rounding)
+            is_solved = is_regular & graded.is_graded(part)
             # The pseudo-inverse exposes the turns to the rounding of A. If B is small beside an A
             # that is not graded, it should serve only a Hessian that may really be singular.
             is_faint = graded.GRADED_RATIO * part.b_norm < part.gradient_scale
@@ -158,7 +158,7 @@ class Minimum:
             # No accuracy is promised for a W that is far from stationary, as after a few fixed
             # steps, so a failure there is not reported.
             is_near = graded.is_at_rounding(part, W, self.problem.accuracy)
-            left[index] = (~is_solved & ~is_regular & is_near).view(-1)
+            left[index] = (~is_solved & is_near).view(-1)
         return v, left
 
     def _at_rounding(self, index: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Sol
 from torchstiefel._operators import Dense
 from torchstiefel._polar.choice import polar
 from torchstiefel._solvers import irregular
-from torchstiefel._solvers.newton import NEWTON_MARGIN, Newton, for_verifying, last_resort
+from torchstiefel._solvers.newton import Newton, for_verifying, last_resort
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
 
@@ -45,6 +45,9 @@ _INPUT_ERRORS = 2
 # The rounding of a Newton step leaves up to this many rounding errors in the small rows of a graded
 # A, so a W that has taken such a step is allowed that residual.
 _NEWTON_ERRORS = 1e4
+# A nonzero row of B is "weak" if it is below this many rounding errors of the largest row. It can
+# determine a rotation of W's columns that those rounding errors would hide.
+_WEAK_ERRORS = 1e3
 
 
 def verified_search(problem: Problem, options: Options, first: Solution | None = None) -> Solution:
@@ -67,7 +70,9 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
 
     # A residual is acceptable if rounding the input could explain it, unless A or B is graded.
     # There the rounding of the large rows would excuse any error in the small ones.
-    is_strict = graded.is_uneven(scaled, problem.rounding).view(-1)
+    rows = torch.linalg.vector_norm(scaled.B, dim=-1)
+    is_weak = (rows > 0) & (rows < _WEAK_ERRORS * problem.rounding * rows.amax(1, keepdim=True))
+    is_strict = is_graded | is_weak.any(1) & (part.A.entries is not None)
     given = _INPUT_ERRORS * problem.rounding * (~is_strict).to(scaled.b_norm)[:, None, None]
 
     def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
@@ -113,14 +118,18 @@ def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, given: Tensor)
     """Whether a W that is stationary up to rounding is nevertheless too far from its minimum.
 
     The rounding of the input usually excuses such an error. It excuses none if A is the exact
-    diagonal of an SVD. Nor does it excuse a W outside the minimum's basin, if the residual exceeds
-    a single allowance for rounding plus `given`.
+    diagonal of an SVD, which matters if an entry is so small that our own rounding could move W too
+    far. Nor does it excuse a W outside the minimum's basin, if the residual exceeds a single
+    allowance for rounding plus `given`.
     """
-    is_far = torch.zeros(len(W), dtype=torch.bool, device=W.device)
-    is_svd = is_far if unscaled.graded is None else unscaled.graded
+    sizes, accuracy = unscaled.A.diagonal(W).abs(), unscaled.accuracy
+    is_tiny = accuracy * sizes < epsilon(W.dtype) * sizes.amax(1, keepdim=True)
+    is_tiny = (is_tiny & graded.nonnull_rows(sizes)).expand_as(W[..., :1])
+    is_svd = is_tiny.any(1).view(-1) & (False if unscaled.graded is None else unscaled.graded)
     is_clear = graded.is_at_rounding(problem, W, given, margin=1) | graded.is_graded(problem)
+    is_far = torch.zeros_like(is_svd)
     if len(i := indices(is_svd | ~is_clear.view(-1))):
-        limit = torch.where(is_svd[i], NEWTON_MARGIN * unscaled.accuracy, SAME_BASIN)
+        limit = torch.where(is_svd[i], accuracy, SAME_BASIN)
         is_far[i] = irregular.error_of(problem.take(i), W[i], unscaled.take(i)) > limit
     return is_far
 
