@@ -199,3 +199,67 @@ def test_a_scale_that_does_not_fit_its_type_is_flagged():
     with pytest.warns(ts.ConvergenceWarning, match="overflows"):
         fit = align(torch.stack([shape * 2**-14, shape * 2**6]).half(), scale=True)
     assert fit.status == ts.Status.OVERFLOW and fit.objective.isfinite()
+
+
+def settled(X, weights, mean):
+    """The W that plain alternation reaches from this mean."""
+    for _ in range(60):
+        fit = ts.olsr(X, mean, weights=weights)
+        mean = (weights[..., None] * fit.transform(X)).sum(0) / weights.sum(0)[:, None]
+    return fit.W @ fit.W[0].T
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(F64, 1e-6), (torch.float32, 1e-3)])
+@pytest.mark.parametrize("kind", ["needle", "pinned"])
+def test_a_w_that_rests_on_a_small_part_of_the_sets_is_accurate(kind, dtype, tol):
+    X, weights = normal(12, 3) + normal(8, 12, 3) / 2, torch.ones(8, 12, dtype=F64)
+    if kind == "needle":
+        X[..., 0] = 1e8 * normal(12)
+    else:  # two heavy landmarks leave the turn about their line to the light ones
+        X[:, :2], weights[:, :2] = normal(2, 3), 1e16
+    X = X.to(dtype)
+    fit = align(X, weights=weights)
+    assert fit.converged
+    close(fit.W.double(), settled(X.double(), weights, fit.mean.double()), tol)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_separate_chains_of_exact_copies_each_coincide_and_keep_a_size(scale):
+    places = torch.arange(52) - 4 * torch.randperm(12)[:, None]
+    weights = torch.block_diag(*[(places >= 0) & (places < 8)] * 2)
+    X = shapes(24, 104, 3, noise=0, scale=scale)
+    fit = align(X, weights=weights, scale=scale, restarts=0)
+    assert fit.converged and misses(fit, X)[weights].abs().max() < 1e-8
+    assert not scale or fit.scale.min() > 0.1
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+@pytest.mark.parametrize("scale", [False, True])
+def test_a_gradient_that_depends_on_a_free_hinge_warns(scale, dtype):
+    weights = torch.block_diag(torch.ones(3, 6), torch.ones(3, 6))
+    weights[3:, 4:6] = 1
+    X = shapes(6, 12, 3, noise=0.1, rotation=True).to(dtype).requires_grad_()
+    fit = align(X, weights=weights, scale=scale, restarts=0)
+    with pytest.warns(ts.ConvergenceWarning, match="not isolated"):
+        torch.autograd.grad(fit.mean.sin().sum(), X)
+
+
+def test_a_set_too_small_to_square_is_flagged():
+    X = shapes(3, 6, 2, noise=0.2)
+    X[1] *= 1e-170
+    with pytest.warns(ts.ConvergenceWarning, match="rescale"):
+        assert align(X, scale=True).status == ts.Status.OVERFLOW
+
+
+def test_the_gap_is_a_bound_in_half_precision():
+    X = (1e-4 * shapes(6, 10, 3, noise=1)).half() / 4
+    options = {"max_iter": 0, "tol": 0, "restarts": 0, "certify": True}
+    exact = align(X.double(), **options).certificate.gap
+    assert align(X, **options).certificate.gap.double() >= exact > 0
+
+
+def test_a_separate_group_that_the_scale_shrinks_to_nothing_is_flagged():
+    weights = torch.block_diag(torch.ones(3, 6), torch.ones(3, 6))
+    with pytest.warns(ts.ConvergenceWarning, match="in doubt"):
+        fit = align(shapes(6, 12, 3, noise=0.1), weights=weights, scale=True, restarts=0)
+    assert fit.status == ts.Status.STALLED and fit.scale.min() < 1e-8

@@ -22,7 +22,13 @@ from torchstiefel._least_squares.model import FitModel
 from torchstiefel._linalg.algebra import indices, inner, norm
 from torchstiefel._linalg.lbfgs import LBFGS
 from torchstiefel._linalg.precision import ROUNDING, epsilon
+from torchstiefel._manifold.solution import Status
 from torchstiefel._solvers.options import Options
+
+# The last step may change an entry of a W by this many times `tol`, or else by the second number.
+_TURN, _LEAST_TURN = 1e3, 1e-8
+# An item is stalled once a W has changed by more than that in so many steps that were within `tol`.
+_PATIENCE = 50
 
 
 class Placed(NamedTuple):
@@ -88,6 +94,7 @@ class Descent(NamedTuple):
     value: Tensor
     residual: Tensor  # the next step, relative to the size of the sets
     steps: Tensor
+    status: Tensor
 
 
 def positive(X: Tensor) -> Tensor:
@@ -96,29 +103,38 @@ def positive(X: Tensor) -> Tensor:
 
 
 def descend(shapes: Shapes, mean: Tensor, tol: float, budget: Tensor) -> Descent:
-    """From `mean`, until the gradient and the next step are within `tol`, or the budget ends."""
+    """From `mean`, until the gradient and the next step are within `tol`, or the budget ends.
+
+    `tol` is relative to the size of all the sets, but a W can depend on a far smaller part of them,
+    such as the width of a needle or the landmarks with light weights. So each W must settle too.
+    """
     roots, size = shapes.roots, positive(shapes.sizes.sum(1)).sqrt()
     index = torch.arange(len(mean), device=mean.device)
-    zeros = mean.new_zeros(len(mean))
-    ends = Descent(mean.clone(), zeros, zeros.clone(), torch.zeros_like(index))
+    zeros, waits = mean.new_zeros(len(mean)), torch.zeros_like(index)
+    ends = Descent(mean.clone(), zeros, zeros.clone(), waits.clone(), waits.clone())
     x = (mean * roots / size).flatten(1)[:, None]
-    state, steps = LBFGS.at(x), 0
+    state, steps, before = LBFGS.at(x), 0, zeros.new_zeros(())
     while len(index):
         mean = x.view(-1, *mean.shape[1:]) * size / roots
-        points = shapes.fitted_to(mean).points
+        W, _, _, points, _ = shapes.fitted_to(mean)
         gradient = ((mean - shapes.mean_of(points)) * roots / size).flatten(1)[:, None]
         value = shapes.error(points, mean) / (2 * size.square())
         state = state.updated(x, value, gradient, ROUNDING * epsilon(x.dtype) * value.sqrt())
         x = state.trial()
         residual = torch.maximum(norm(state.gradient), norm(x - state.x) / state.length).view(-1)
-        has_ended = (residual <= tol) | (budget[index] <= steps)
+        turns = (W - before).abs().amax((1, 2, 3)) > max(_TURN * tol, _LEAST_TURN)
+        waits, before = waits + (turns & (residual <= tol)), W
+        status = torch.where(waits < _PATIENCE, int(Status.MAX_ITER), int(Status.STALLED))
+        status = status.masked_fill(~turns & (residual <= tol), int(Status.CONVERGED))
+        has_ended = (status != int(Status.MAX_ITER)) | (budget[index] <= steps)
         if has_ended.any():
             done, left = indices(has_ended), indices(~has_ended)
             best = state.x.view_as(mean) * size / roots
-            found = best, 2 * state.value.view(-1), residual, torch.full_like(index, steps)
+            found = best, 2 * state.value.view(-1), residual, torch.full_like(index, steps), status
             for field, part in zip(ends, found, strict=True):
                 field[index[done]] = part[done]
             shapes, state = shapes.take(left), state.take(left)
             index, x, roots, size = index[left], x[left], roots[left], size[left]
+            waits, before = waits[left], before[left]
         steps += 1
     return ends

@@ -31,7 +31,7 @@ _DOUBLE_TOL, _SINGLE_TOL, _LEAST_ERRORS = 1e-11, 1e-7, 100
 _STEPS = 2000
 _REMEDIES = {
     Status.MAX_ITER: "the steps ran out. Raise max_iter or tol",
-    Status.STALLED: "rounding leaves a W in doubt, as its set has nearly lost a dimension",
+    Status.STALLED: "rounding leaves a W in doubt, as the sets barely determine it",
     Status.OVERFLOW: "its objective, mean, bias or scale overflows. Use a wider type, or rescale",
 }
 
@@ -60,7 +60,7 @@ def generalized_procrustes(
         rotation: require det Wᵢ = +1.
         scale: fit sᵢ ≥ 0 as well. The centred sets keep their total squared size.
         tol: the bound on the last step of the mean, relative to the size of the sets: 1e-11 in
-            double precision and 1e-7 below.
+            double precision and 1e-7 below. That step must also change no W by over 1,000 `tol`.
         max_iter: the most steps of each descent. None allows 2,000.
         restarts: how often an item is tried again. None goes on while the tries disagree.
         certify: add a `certificate` of the global minimum. It takes no weights and no scale.
@@ -112,15 +112,19 @@ def _align(X: Any, weights: Any, rotation: bool, scale: bool, options: Options) 
         if options.certify:
             bound = gap((points - middle[:, None]).detach())
             is_global = bound <= TIE * held.sizes.sum(1).view(-1)
-            bound = (bound * unit.view(-1).square() * (1 + epsilon(dtype))).to(dtype)  # rounds up
+            bound = (bound * unit.view(-1).square()).to(dtype)
+            bound = bound.nextafter(torch.full_like(bound, torch.inf))  # it may have rounded down
             certificate = Certificate(is_global, bound, torch.zeros_like(is_global))
-    status = ~is_resolved.all(1) * int(Status.STALLED)
+    status = found.status.masked_fill(~is_resolved.all(1), int(Status.STALLED))
     # The scale is 1 without `scale`, and must not vanish by rounding.
     overflows = ((s.to(dtype) == 0) & (s != 0)).flatten(1).any(1)
+    if scale:  # the constraint needs the squared size of each set, which may have underflowed
+        extent = held.X.abs().amax((2, 3))
+        overflows |= ((extent > 0) & (extent.square() < torch.finfo(extent.dtype).tiny)).any(1)
     for part in (objective[:, None], bias, s, mean):
         overflows |= ~part.to(dtype).isfinite().flatten(1).all(1)
     status = status.masked_fill(overflows, int(Status.OVERFLOW))
-    status = status.masked_fill(~(found.residual <= tol), int(Status.MAX_ITER))
+    status = status.masked_fill(found.status == int(Status.MAX_ITER), int(Status.MAX_ITER))
     if tol > 0 and status.any():
         code = Status(int(status[status != 0][0]))
         where = name_item(status == code, tuple(batch))

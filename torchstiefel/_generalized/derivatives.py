@@ -15,15 +15,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstiefel._generalized.alternation import Shapes
+from torchstiefel._generalized.alternation import Shapes, positive
 from torchstiefel._inputs.warn import warn
 from torchstiefel._linalg import factorisations
+from torchstiefel._linalg.algebra import norm
 from torchstiefel._linalg.conjugate_gradients import conjugate_gradients
 from torchstiefel._linalg.precision import ROUNDING, epsilon
 from torchstiefel._manifold.solution import ConvergenceWarning
 
 # The relative residual of the linear solve, two digits below the accuracy that is promised.
 _TOL = 1e-8
+# Along a valley of minima, as where groups of sets can turn about a hinge, the curvature is not
+# zero but about as large as the gradient that the descent has left. A curvature of under so many
+# times that gradient counts as none, but one above the second number always counts.
+_FLAT, _MOST_FLAT = 100, 1e-6
 
 
 def at_minimum(
@@ -65,7 +70,9 @@ def _adjoint(shapes: Shapes, mean: Tensor, g: Tensor, steps: int) -> Tensor:
 
     rhs = project(g / roots)  # and again below, as what is left may be only rounding error
     solve = conjugate_gradients(hessian, lambda r: (project(r),) * 2, rhs, _TOL, steps)
-    if not solve.converged.all():
+    slope = norm((image - mean).detach() * roots) / positive(shapes.sizes.sum(1)).sqrt()
+    flat = (_FLAT * (slope + epsilon(slope.dtype))).clamp(max=_MOST_FLAT)
+    if not solve.converged.all() or (flat * norm(solve.X) > norm(rhs)).any():
         warn(
             "the derivatives of an alignment did not converge: its minimum is not isolated",
             ConvergenceWarning,

@@ -97,14 +97,22 @@ def _grown(shapes: Shapes, first: Tensor) -> Tensor:
         placed = shapes._replace(weights=shapes.weights * is_placed)
         mean, is_known = placed.mean_of(points), (placed.weights > 0).any(1, keepdim=True)
         if (is_known == is_present.any(1, keepdim=True)).all():
-            return mean
+            break
         # m + 1 landmarks fix a set's place. Where no set has so many, the best that there are go.
         overlap = (is_present & is_known & ~is_placed).sum(2, keepdim=True)
         is_next = ~is_placed & (overlap >= overlap.amax(1, keepdim=True).clamp(max=m + 1))
-        fits = (is_next & (overlap > 0))[..., 0, 0]  # a set without overlap stays where it is
+        # Where no set overlaps, a single one stays where it is, and begins a new group.
+        is_next &= (overlap > 0) | (is_next.cumsum(1) == 1)
+        fits = (is_next & (overlap > 0))[..., 0, 0]
         part = shapes._replace(X=shapes.X[fits], weights=(shapes.weights * is_known)[fits])
         points[fits] = part.fit(mean[:, None].expand_as(points)[fits]).transform(part.X)
         is_placed = is_placed | is_next
+    if not shapes.has_scale:
+        return mean
+    # Give the mean the size that the constraint would, if the sets were exact copies of it.
+    seen, weights = mean[:, None], shapes.weights
+    seen = seen - (weights * seen).sum(2, keepdim=True) / weights.sum(2, keepdim=True)
+    return mean * (shapes.sizes.sum(1) / positive(inner(seen, weights * seen).sum(1))).sqrt()
 
 
 def gap(points: Tensor) -> Tensor:
