@@ -177,3 +177,30 @@ def test_rmsd_holds_where_the_sum_of_the_weights_overflows():
     X, Y = 1e-3 * torch.randn(2, 50, 3)
     fit = ts.olsr(X, Y, weights=torch.full((50,), 1e38))
     close(fit.rmsd / ts.olsr(X, Y).rmsd, torch.ones(()), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["transform", "inverse_transform"])
+def test_missing_sparse_points_act_as_dense_ones(name):
+    X, points = normal(2, 9, 3).requires_grad_(), normal(5, 3)
+    points[0, 0], points[1, 2] = torch.inf, torch.nan
+    apply = getattr(ts.olsr(X, normal(9, 3), scale=True), name)
+    dense, sparse = apply(points), apply(points.to_sparse())
+    assert sparse[:, :2].isnan().all()
+    close(sparse[:, 2:], dense[:, 2:])
+    close(*(torch.autograd.grad(Y[:, 2:].sum(), X, retain_graph=True)[0] for Y in (sparse, dense)))
+    close(apply(points[2].to_sparse()), dense[:, 2])
+
+
+def test_a_failed_item_spoils_no_gradient_that_it_shares():
+    X, Y = normal(2, 2, 9, 3)
+    X[1, 0, 0] = torch.nan
+    shared = weights, points = normal(9).exp().requires_grad_(), normal(4, 3).requires_grad_()
+
+    def gradients(count):
+        fit = ts.olsr(X[:count], Y[:count], weights=weights, scale=True, check_errors=False)
+        parts = fit.rmsd, fit.transform(points), fit.inverse_transform(points)
+        assert all(part[1:].isnan().all() for part in parts)
+        return torch.autograd.grad(sum(part[0].sum() for part in parts), shared)
+
+    for pair in zip(gradients(2), gradients(1), strict=True):
+        close(*pair)

@@ -58,12 +58,12 @@ class Result:
         iterations: (*,), steps taken, over all stages and restarts.
         status: (*,), integer codes of `Status`.
         converged: (*,), true where `status` is `Status.CONVERGED`.
-        bias: (*, k) from `olsr`, else None.
+        bias: (*, k) from `olsr`, (*, sets, m) from `generalized_procrustes`, else None.
         history: with `history=True`, (*, steps + 1): the objective at the start and after each
             step. An item that has finished repeats its last value.
         certificate: with `certify=True`, what `certify` says of W.
-        path: "fused" if a compiled CPU or CUDA kernel ran, else "torch". A call that was traced or
-            transformed as one operator does not know, and has "operator".
+        path: "fused" if a compiled CPU or CUDA kernel found W, else "torch". A call that was traced
+            or transformed as one operator does not know, and has "operator".
         scale: (*,), the s ≥ 0 of a fit with `scale=True`, else None.
         mean: (*, n, m), the mean shape from `generalized_procrustes`, else None.
     """
@@ -89,7 +89,7 @@ class Result:
     def rmsd(self) -> Tensor:
         """(*,), the root mean square distance of a fit: √(objective / Σ weights).
 
-        At an exact fit, where it has no derivative, its gradient is zero. It is 0 for no rows.
+        It has no derivative at an exact fit. Its gradient there is finite, and zero if it is zero.
         """
         total = self._total_weight
         if total is None:
@@ -98,9 +98,10 @@ class Result:
                 "later; for an older one it is (objective / the sum of the weights).sqrt()"
             )
         error = self.objective if self._wide_objective is None else self._wide_objective
-        is_zero = (error == 0) | (total == 0)
-        root = error.masked_fill(is_zero, 1).sqrt() / total.masked_fill(is_zero, 1).sqrt()
-        return root.masked_fill(is_zero, 0).to(self.objective.dtype)
+        # 0, infinity and NaN are their own roots, and must not put NaN in a shared gradient.
+        is_usual = (error > 0) & error.isfinite()
+        root = error.where(is_usual, 1).sqrt() / total.where(is_usual, 1).sqrt()
+        return root.where(is_usual, error.detach()).to(self.objective.dtype)
 
     def transform(self, X: Any) -> Any:
         """Apply the fit: s·XW + bias, in full precision whatever autocast says.

@@ -25,6 +25,7 @@ class Similarity(NamedTuple):
         if is_ragged(points, 1 if self.is_vector and is_inverse else 2):
             return self._on_each_set(points, name, is_inverse)
         X, W, dtype = as_data(name, points, W=self.W)
+        X = X.to_dense() if X.ndim == 1 else X
         X = X[..., None] if self.is_vector and is_inverse else X
         is_point, wide = X.ndim == 1, widest_dtype(W.new_empty(0, dtype=dtype))
         W = W.to(wide).mH if is_inverse else W.to(wide)
@@ -38,18 +39,22 @@ class Similarity(NamedTuple):
             s = self.scale.to(W.real.dtype)[..., None, None]
             W = W / s.masked_fill(s == 0, torch.inf) if is_inverse else W * s
         bias = W.new_zeros(1, 1) if self.bias is None else self.bias.to(wide)[..., None, :]
+        # A missing point or a failed item gives NaN, but must not put NaN in another's gradient.
+        has_failed = W.isnan().any((-2, -1), keepdim=True)
+        W = W.masked_fill(has_failed, 0)
         with full_precision(W.device):
             if is_sparse(X):
                 entries = entries_of(X, name, W.device)
-                Y = entries.holding(entries.values.to(wide)) @ W
+                is_missing = ~entries.values.isfinite()
+                Y = entries.holding(entries.values.to(wide).masked_fill(is_missing, 0)) @ W
+                is_missing = entries.holding(is_missing.to(wide)) @ W.new_ones(W.shape[-2], 1) != 0
                 Y = Y - bias.expand(*bias.shape[:-1], W.shape[-2]) @ W if is_inverse else Y + bias
             else:
                 X = X.to(wide)[None] if is_point else X.to(wide)
-                # A missing point gives NaN, but must not put NaN in the gradient of the map.
                 is_missing = ~X.isfinite().all(-1, keepdim=True)
                 X = X.masked_fill(is_missing, 0)
                 Y = (X - bias) @ W if is_inverse else X @ W + bias
-                Y = Y.masked_fill(is_missing, torch.nan)
+        Y = Y.masked_fill(is_missing | has_failed, torch.nan)
         Y = (Y[..., 0, :] if is_point else Y).to(dtype)
         return Y[..., 0] if self.is_vector and not is_inverse else Y
 
