@@ -204,3 +204,9 @@ def test_a_failed_item_spoils_no_gradient_that_it_shares():
 
     for pair in zip(gradients(2), gradients(1), strict=True):
         close(*pair)
+
+
+def test_single_points_are_mapped_under_vmap():
+    X, Y = normal(2, 9, 3)
+    fit = ts.olsr(X, Y, scale=True)
+    close(torch.vmap(fit.transform)(X), fit.transform(X))

@@ -25,7 +25,7 @@ class Similarity(NamedTuple):
         if is_ragged(points, 1 if self.is_vector and is_inverse else 2):
             return self._on_each_set(points, name, is_inverse)
         X, W, dtype = as_data(name, points, W=self.W)
-        X = X.to_dense() if X.ndim == 1 else X
+        X = X.to_dense() if X.ndim == 1 and is_sparse(X) else X
         X = X[..., None] if self.is_vector and is_inverse else X
         is_point, wide = X.ndim == 1, widest_dtype(W.new_empty(0, dtype=dtype))
         W = W.to(wide).mH if is_inverse else W.to(wide)
