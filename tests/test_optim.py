@@ -76,6 +76,35 @@ def test_l_bfgs_sees_only_orthonormal_weights(search, shape, dtype):
     assert_close(W, best, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("calls", [1, 2])
+def test_l_bfgs_needs_no_line_search(calls):
+    for _ in range(10):
+        W, target = nn.Parameter(torch.randn(20, 3)), 10 * torch.randn(20, 3)
+        optimiser = torch.optim.LBFGS([W])
+        for _ in range(calls):
+            keep_orthonormal(optimiser, W)
+        for _ in range(5):
+            optimiser.step(closure_of(optimiser, lambda W=W, T=target: (W - T).square().sum()))
+        assert_close(W.data, ts.project(target), atol=1e-3, rtol=0)
+
+
+def test_l_bfgs_resumes_and_starts_from_a_weight_that_was_set():
+    W, loss, _ = procrustes()
+    first, second = (torch.optim.LBFGS([W], max_iter=3) for _ in range(2))
+    for optimiser in (first, second):
+        keep_orthonormal(optimiser, W)
+    first.step(closure_of(first, loss))
+    second.load_state_dict(reloaded(first.state_dict()))
+    saved, ends = W.detach().clone(), []
+    for optimiser in (first, second):
+        W.data.copy_(saved)
+        optimiser.step(closure_of(optimiser, loss))
+        ends.append(W.detach().clone())
+    assert torch.equal(*ends)
+    W.data.copy_(torch.eye(6, 3))
+    assert_close(loss(), first.step(closure_of(first, loss)))
+
+
 @pytest.mark.parametrize("size", [0, 1e-4, 0.05, 0.2, 0.4, 0.7, 3, 1e6, 1e30])
 @pytest.mark.parametrize("dtype", [torch.float32, F64, torch.complex64, torch.bfloat16])
 @pytest.mark.parametrize("shape", [(9, 4), (4, 9), (1, 1), (30, 30)])
@@ -148,6 +177,21 @@ def test_accumulation_and_channels_last_change_nothing():
     assert_close(found, expected, atol=1e-4, rtol=0)
     assert other[0].weight.is_contiguous(memory_format=torch.channels_last)
     assert other[4].weight is other[3].weight and deviation(other[0].weight.flatten(1)) < 1e-5
+
+
+def test_an_optimiser_that_calls_its_closure_twice_sees_only_orthonormal_weights():
+    class Twice(torch.optim.Optimizer):
+        def step(self, closure):
+            for _ in range(2):
+                closure()
+                W.data.sub_(W.grad, alpha=0.5)
+
+    (W, loss, best), seen = procrustes(), []
+    keep_orthonormal(optimiser := Twice([W], {}), W)
+    for _ in range(100):
+        optimiser.step(closure_of(optimiser, lambda: seen.append(deviation(W)) or loss()))
+    assert max(seen) < 1e-5
+    assert_close(W, best, atol=1e-3, rtol=0)
 
 
 def test_a_resumed_run_repeats_itself_to_the_bit():
@@ -266,6 +310,43 @@ def test_a_wrapper_that_moves_the_weights_again():
     loss().backward()
     optimiser.step()
     assert deviation(W) < 1e-5
+
+
+def test_a_wrapper_whose_step_is_not_called():
+    class Sharpness(torch.optim.Optimizer):
+        def __init__(self, params):
+            super().__init__(params, {})
+            self.base_optimizer = torch.optim.SGD(self.param_groups, lr=0.5)
+            self.param_groups = self.base_optimizer.param_groups
+
+        def second_step(self):
+            self.base_optimizer.step()
+
+    W, loss, best = procrustes()
+    optimiser = Sharpness([W])
+    keep_orthonormal(optimiser, W)
+    for _ in range(200):
+        closure_of(optimiser, loss)(), optimiser.second_step()
+    assert_close(W, best, atol=1e-3, rtol=0)
+
+
+def test_an_optimiser_that_runs_no_hooks_is_named():
+    class Lookahead(torch.optim.Optimizer):
+        def __init__(self, inner):  # as timm's, which has places for hooks but never runs them
+            vars(self).update(vars(inner), inner=inner)
+
+        def step(self):
+            self.inner.step()
+
+    W, loss, _ = procrustes()
+    optimiser = Lookahead(torch.optim.SGD([W], lr=0.5))
+    with pytest.warns(UserWarning, match="Lookahead.step runs no hooks"):
+        keep_orthonormal(optimiser, W)
+    closure_of(optimiser, loss)(), optimiser.step()
+    assert deviation(W) < 1e-5
+    del optimiser.inner
+    with pytest.raises(TypeError, match=r"has run Optimizer\.__init__"):
+        keep_orthonormal(optimiser, W)
 
 
 def test_a_step_to_a_reflection_gives_the_nearest_rotation(either_path):

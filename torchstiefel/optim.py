@@ -3,7 +3,7 @@
 Before a step, each gradient G at a weight W becomes its tangent part G − W·herm(WᴴG). After the
 step, W is replaced by the nearest orthonormal matrix. With SGD that is Riemannian gradient descent
 with the polar retraction: Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds
-(2008), sections 3.6 and 4.1.
+(2008), sections 3.6 and 4.1. L-BFGS is the exception: see `_Keeper._through_projection`.
 """
 
 import math
@@ -16,13 +16,14 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 from torch.utils.hooks import RemovableHandle
 
 from torchstiefel import _torch_internals as internals
 from torchstiefel._api.projection import project_tensor
 from torchstiefel._backends import has_polar_products
 from torchstiefel._inputs.sharded import is_dtensor, laid_out_as, whole
+from torchstiefel._inputs.warn import warn
 from torchstiefel._inputs.weights import Options, check_weight, checked_options, matrix_shape
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.precision import epsilon, full_precision, working_dtype
@@ -38,6 +39,10 @@ _STACKED_ENTRIES = 2**24
 _UNMOVED = 16
 # For each optimiser, the calls whose hooks it still has.
 _KEEPERS: WeakKeyDictionary[Optimizer, WeakSet["_Keeper"]] = WeakKeyDictionary()
+# The packages whose wrappers of an optimiser are known to move no weight themselves.
+_PASSIVE = ("accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
+# The key in the state of L-BFGS for the matrix whose projection a weight is. Checkpoints hold it.
+_POINT = "unconstrained"
 
 
 def keep_orthonormal(
@@ -74,16 +79,22 @@ def keep_orthonormal(
         >>> torch.allclose(layer.weight.T @ layer.weight, torch.eye(3), atol=1e-5)
         True
     """
-    # The wrappers of accelerate and Lightning only run the hooks of the optimiser that they hold.
-    # One that has hooks of its own, as Lookahead may, can move the weights again.
-    outer = []
-    while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
-        outer += [optimizer] * internals.has_own_hooks(optimizer)
-        optimizer = optimizer.optimizer  # type: ignore[attr-defined]
-    if not isinstance(optimizer, Optimizer):
+    # The gradients are used by the innermost optimiser. A wrapper may move the weights again.
+    *wrappers, optimizer = _nested(optimizer)
+    if not _runs_hooks(optimizer):
         raise TypeError(
-            f"optimizer must be a torch.optim.Optimizer, not {type(optimizer).__name__}"
+            "optimizer must be a torch.optim.Optimizer that has run Optimizer.__init__, "
+            f"not {type(optimizer).__name__}"
         )
+    outer = [each for each in wrappers if _runs_hooks(each)]
+    for each in wrappers:
+        if each not in outer and type(each).__module__.partition(".")[0] not in _PASSIVE:
+            warn(
+                f"{type(each).__name__}.step runs no hooks, so weights that it moves itself are "
+                "not orthonormal until the next step. If it moves any, use the layers of "
+                "torchstiefel.nn; otherwise pass the optimizer that it wraps",
+                UserWarning,
+            )
     keeper = _Keeper(params, checked_options(batch_dims, rotation))
     keeper.check_held_by(optimizer)
     for other in _KEEPERS.setdefault(optimizer, WeakSet()):
@@ -94,6 +105,21 @@ def keep_orthonormal(
         optimizer.register_step_pre_hook(keeper.before_step),
         *(each.register_step_post_hook(keeper.after_step) for each in (optimizer, *outer)),
     )
+
+
+def _nested(optimizer: Any) -> list[Any]:
+    """An optimiser, and those within it. SAM and Lookahead share their groups with the next."""
+    groups, named = getattr(optimizer, "param_groups", None), getattr(optimizer, "optimizer", None)
+    for inner in (named, *getattr(optimizer, "__dict__", {}).values()):
+        if isinstance(inner, Optimizer) and (inner is named or inner.param_groups is groups):
+            return [optimizer, *_nested(inner)]
+    return [optimizer]
+
+
+def _runs_hooks(optimizer: Any) -> bool:
+    """`Optimizer.__init__` wraps the class's `step` in the code that runs them, and marks it."""
+    is_initialised = isinstance(optimizer, Optimizer) and internals.has_own_hooks(optimizer)
+    return is_initialised and hasattr(type(optimizer).step, "hooked")
 
 
 class _Handle(RemovableHandle):
@@ -152,46 +178,79 @@ class _Keeper:
     def project(self) -> None:
         """What is orthonormal already keeps its bits, so that a resumed run repeats itself."""
         for weight in filter(Tensor.numel, self._labels):
-            X, Q = self._matrices([weight]), self._projected([weight])
+            Q = self._projected([weight], X := self._matrices([weight]))
             if (X - Q).abs().amax() > epsilon(weight.dtype) + _UNMOVED * epsilon(X.dtype):
                 self._store([weight], Q)
 
     def before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any]:
         self.check_held_by(optimizer)
+        wrap = self._through_projection if isinstance(optimizer, LBFGS) else self._constrained
         if kwargs.get("closure") is not None:
-            return args, {**kwargs, "closure": self._constrained(kwargs["closure"])}
+            return args, {**kwargs, "closure": wrap(optimizer, kwargs["closure"])}
         if len(args) > 1 and callable(args[1]):  # the first is the optimiser
-            return (args[0], self._constrained(args[1]), *args[2:]), kwargs
+            return (args[0], wrap(optimizer, args[1]), *args[2:]), kwargs
         self._make_tangent()
         return args, kwargs
 
     @torch.no_grad()
-    def after_step(self, *_: Any) -> None:
+    def after_step(self, optimizer: Optimizer, *_: Any) -> None:
         """A first round of products is taken blind. One look then tells what is left to do."""
-        moved = (X for X in self._labels if X.requires_grad or X.grad is not None)
+        moved = [X for X in self._labels if X.requires_grad or X.grad is not None]
+        for weight in moved if isinstance(optimizer, LBFGS) else ():
+            optimizer.state[weight].setdefault(_POINT, weight.clone())  # the hook may run twice
         stacks = list(self._stacks(moved))
         defects: list[Any] = [self._retract(weights, 1) for weights in stacks]
         if away := [X for X in defects if isinstance(X, Tensor) and not X.is_cpu]:
             defects = torch.stack([torch.as_tensor(X).to(away[0]) for X in defects]).tolist()
         for weights, defect in zip(stacks, map(float, defects), strict=True):
             if not defect < LARGEST_DEFECT:
-                self._store(weights, self._projected(weights))
+                self._store(weights, self._projected(weights, self._matrices(weights)))
             elif rounds := rounds_needed(defect, working_dtype(weights[0].dtype)):
                 self._retract(weights, rounds)
 
-    def _constrained(self, closure: Callable[..., Any]) -> Callable[..., Any]:
-        """An optimiser such as L-BFGS moves the weights between its calls of the closure."""
+    def _constrained(self, optimizer: Optimizer, closure: Callable[..., Any]) -> Callable[..., Any]:
+        """A line search moves the weights between its calls of the closure."""
         calls = count()
 
         @wraps(closure, updated=())
         def constrained(*args: Any, **kwargs: Any) -> Any:
             if next(calls):
-                self.after_step()
+                self.after_step(optimizer)
             loss = closure(*args, **kwargs)
             self._make_tangent()
             return loss
 
         return constrained
+
+    @torch.no_grad()
+    def _through_projection(self, optimizer: Optimizer, closure: Callable[..., Any]) -> Any:
+        """Have L-BFGS move a free matrix, of which the closure sees only the projection.
+
+        L-BFGS learns curvature from the steps that it believes it took. Retracting them misleads
+        it, and it diverges. So it goes on from its own last point, unless the weight has been set.
+        """
+        weights = [X for X in self._labels if X.requires_grad and X.numel()]
+        for weight in weights:
+            point, X = optimizer.state[weight].pop(_POINT, weight), self._matrices([weight])
+            Q = project_tensor(self._matrices([point.to(weight)]), self._options[1])
+            if (X - Q).abs().amax() < epsilon(weight.dtype) ** 0.5:
+                weight.data.copy_(point)
+
+        def projected() -> Any:
+            points, images = [], []
+            for weight in weights:
+                points.append(weight.detach().clone().requires_grad_())
+                images.append(self._projected([weight], self._matrices(points[-1:])))
+                self._store([weight], images[-1].detach())
+            loss = closure()
+            for weight, point, Q in zip(weights, points, images, strict=True):
+                if weight.grad is not None:
+                    G = self._matrices([weight.grad.to_dense()])
+                    weight.grad = torch.autograd.grad(Q, point, G)[0].contiguous()
+                weight.data.copy_(point.detach())
+            return loss
+
+        return projected
 
     @torch.no_grad()
     def _make_tangent(self) -> None:
@@ -220,8 +279,7 @@ class _Keeper:
         self._store(weights, X)
         return defects.amax()
 
-    def _projected(self, weights: list[Tensor]) -> Tensor:
-        X = self._matrices(weights)
+    def _projected(self, weights: list[Tensor], X: Tensor) -> Tensor:
         finite = X.isfinite().reshape(len(weights), -1).all(1).tolist()
         if not all(finite):
             weight = weights[finite.index(False)]
