@@ -60,7 +60,6 @@ def test_freezing_one_of_two_holders_leaves_the_other_as_it_is():
 
 REPLACEMENTS = {
     "assign": lambda layer: setattr(layer, "weight", torch.eye(4)),
-    "data": lambda layer: setattr(layer.weight, "data", torch.eye(4)),
     "parameter": lambda layer: setattr(layer, "weight", nn.Parameter(torch.eye(4))),
     "tie": lambda layer: setattr(layer, "weight", OrthogonalLinear(4, 4).weight),
     "freeze": freeze,
@@ -77,6 +76,66 @@ def test_a_value_read_before_a_replacement_is_the_users_own(how):
     old.detach().mul_(2)
     assert old.requires_grad and torch.equal(layer.weight, expected)
     assert_close(old.norm().item(), 4.0)
+
+
+NEW_MEMORY = {
+    "data": lambda layer: setattr(layer.weight, "data", torch.eye(4)),
+    "conversion": lambda layer: layer.double(),
+    "round trip": lambda layer: layer.double().float(),
+    "vector": lambda layer: nn.utils.vector_to_parameters(torch.randn(20), layer.parameters()),
+}
+
+
+@pytest.mark.parametrize("how", NEW_MEMORY)
+def test_new_memory_releases_the_views_of_a_weight_but_not_the_weight(how):
+    layer = OrthogonalLinear(4, 4)
+    weight = layer.weight
+    old, first = weight.data, weight.clone()
+    NEW_MEMORY[how](layer)
+    expected = -layer.weight
+    weight.data.neg_()
+    assert torch.equal(old, first)
+    old.zero_()
+    assert_close(layer.weight, expected, atol=1e-6, rtol=0)
+
+
+def test_a_reset_or_assigning_a_weight_to_itself_releases_nothing():
+    layer, head = OrthogonalLinear(4, 4), nn.Linear(4, 4)
+    weight, view = layer.weight, layer.weight.data
+    layer.reset_parameters()
+    layer.weight = head.weight = weight
+    view.copy_(torch.eye(4))
+    assert_close((layer.weight, head.weight), (torch.eye(4),) * 2)
+
+
+def test_a_swap_by_one_copy_loses_neither_weight():
+    a, b = OrthogonalLinear(4, 4), OrthogonalLinear(4, 4)
+    expected = b.weight.clone(), a.weight.clone()
+    a.weight, b.weight = b.weight.detach(), a.weight
+    assert_close((a.weight, b.weight), expected)
+
+
+def test_new_data_under_inference_mode_can_be_trained():
+    layer, value = OrthogonalLinear(4, 4), torch.eye(4)
+    with torch.inference_mode():
+        layer.weight.data = value
+    assert moves_in_a_step(layer, torch.optim.SGD(layer.parameters(), lr=0.1))
+
+
+def test_assigning_the_real_and_imaginary_parts():
+    layer = OrthogonalLinear(4, 4, dtype=torch.complex64)
+    with advised("differs from it"):
+        layer.weight.data.real = 0.6 * torch.eye(4)
+    layer.weight.data.imag = 0.8 * torch.eye(4)
+    assert_close(layer.weight, (0.6 + 0.8j) * torch.eye(4))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, reloaded])
+def test_a_warning_that_waits_is_given_before_a_copy(duplicate):
+    layer = OrthogonalLinear(4, 4)
+    layer.weight.data.mul_(2)
+    with advised("differs from it"):
+        duplicate(layer)
 
 
 def test_transposing_in_place():
@@ -99,6 +158,9 @@ def test_asking_for_the_gradient_of_a_weight():
     layer, x = OrthogonalLinear(4, 4), torch.randn(3, 4)
     with pytest.raises(RuntimeError, match="weight_unconstrained"):
         torch.autograd.grad(layer(x).sum(), layer.weight)
+    for option in ("allow_unused", "materialize_grads"):
+        with advised("ask for weight_unconstrained"):
+            torch.autograd.grad(layer(x).sum(), layer.weight, **{option: True})
     if torch.__version__ < "2.13":
         pytest.skip("this torch may not show `inputs` to a tensor subclass")
     layer(x).sum().backward(inputs=[layer.weight])
@@ -145,6 +207,8 @@ def test_a_weight_that_is_set_as_a_buffer():
 def test_pruning_and_quantisation():
     with pytest.raises(TypeError, match=r"pruned.*freeze"):
         prune.l1_unstructured(OrthogonalLinear(4, 4), "weight", amount=0.5)
+    with pytest.raises(TypeError, match=r"reparametrised.*freeze"):
+        nn.utils.parametrizations.spectral_norm(OrthogonalLinear(4, 4))
     with advised("quantisation leaves out"):
         torch.ao.quantization.quantize_dynamic(nn.Sequential(OrthogonalLinear(4, 4)), {nn.Linear})
     packed = nn.Parameter(torch.eye(4))
@@ -181,7 +245,11 @@ ACTIONS = [
     "old = a.weight; a.weight = nn.Parameter(Q.clone()); a.weight = old",
     "old = b.weight.data; b.weight.data = Q.clone(); old.zero_()",
     "if kept is not None: kept.data.neg_()",
-    "model.float().double(); kept = None",
+    "model.float().double()",
+    "a.reset_parameters()",
+    "old = a.weight; a.weight = nn.Parameter(Q.clone()); old.data.neg_(); a.weight = old",
+    "old = a.weight; a.weight.data = Q.clone(); old.data.neg_()",
+    "old = b.weight.data; model.float().double(); old.zero_()",
     "model = copy.deepcopy(model); kept = None",
     "model = reloaded(model); kept = None",
     "model.load_state_dict(copy.deepcopy(model.state_dict()))",

@@ -6,14 +6,14 @@ torch and transformers, and warns about versions in which those may have changed
 
 import inspect
 import sys
-from collections.abc import Iterator
+from traceback import walk_stack
 from types import FrameType
 
 import torch
 from torch import nn
 
 from torchstiefel._torch_internals import under_torch_func
-from torchstiefel.nn._projection import advise
+from torchstiefel.nn._projection import REMEDY, advise
 
 _TENSOR_PARALLEL = "torch.distributed.tensor.parallel."
 # The first release of torch whose internals have not been checked against this package.
@@ -38,7 +38,8 @@ def reader_distributes() -> bool:
 
 def asker_needs_no_warning() -> bool:
     """Whether the current write comes from `torch.nn.init` or from tensor parallelism."""
-    return any(_module(frame).startswith(("torch.nn.init", _TENSOR_PARALLEL)) for frame in _stack())
+    frames = walk_stack(sys._getframe())
+    return any(_module(one).startswith(("torch.nn.init", _TENSOR_PARALLEL)) for one, _ in frames)
 
 
 def registration() -> tuple[bool, tuple[nn.Module, str] | None]:
@@ -53,6 +54,8 @@ def registration() -> tuple[bool, tuple[nn.Module, str] | None]:
         return False, None
     if (_module(frame), frame.f_code.co_name) == (nn.Module.__module__, "__setattr__"):
         return True, (frame.f_locals["self"], frame.f_locals["name"])
+    if frame.f_code.co_name == "register_parameter":
+        raise TypeError(f"a constrained weight cannot be pruned or reparametrised. {REMEDY}")
     return frame.f_code.co_name != "get_parameter", None
 
 
@@ -62,7 +65,7 @@ def transformers_is_loading(key: str) -> bool:
     arguments = inspect.signature(getattr(loading, _LOADER, lambda: None)).parameters
     if loading is not None and not {"model", "state_dict"} <= arguments.keys():
         advise("with this version of transformers, from_pretrained may miss a constrained weight")
-    for frame in _stack():
+    for frame, _ in walk_stack(sys._getframe()):
         if frame.f_code.co_name == _LOADER:
             names = frame.f_locals
             # A checkpoint may be of the base model alone, or of a model with a head.
@@ -70,13 +73,6 @@ def transformers_is_loading(key: str) -> bool:
             spellings = key, base + key, key.removeprefix(base)
             return any(spelling in names.get("state_dict", ()) for spelling in spellings)
     return False
-
-
-def _stack() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None:
-        yield frame
-        frame = frame.f_back
 
 
 def _module(frame: FrameType) -> str:

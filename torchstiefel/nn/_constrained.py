@@ -80,6 +80,11 @@ class Constrained(nn.Module):
             raise AttributeError(f"{name} cannot be deleted or reparametrised. {REMEDY}")
         super().__delattr__(name)
 
+    def __getstate__(self) -> Any:
+        for name in self._orthogonal_names:
+            Slot(self, name).tell()  # a copy has no record of the writes
+        return super().__getstate__()
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         _enrol(self)
@@ -87,8 +92,6 @@ class Constrained(nn.Module):
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         """Under a constrained name, make `param` the unconstrained parameter. It is not changed."""
         if name not in self._orthogonal_names:
-            if is_whole_weight(param):
-                raise TypeError(f"a constrained weight cannot be pruned or renamed. {REMEDY}")
             return super().register_parameter(name, param)
         _enrol(self)  # `Module.__setattr__` removes a buffer of this name before it comes here
         if is_whole_weight(param):
@@ -140,13 +143,11 @@ class Constrained(nn.Module):
         """Assign a constrained weight to `name`, by sharing its parameter if possible."""
         slot, reading, source = Slot(self, name), weight._reading, weight._reading.slot
         mine, theirs = slot.free, reading.free
-        if own_parameters(source.module).get(source.name) is theirs:  # it has been frozen since
-            return slot.store(unwrapped(weight))
         if mine is theirs:
             # `layer.weight += change` ends with this assignment, after the write has been stored.
             # Otherwise an earlier value is being restored.
             is_done = source.module is not self or reading.is_stored
-            return None if is_done else slot.store(unwrapped(weight))
+            return None if is_done else slot.store(unwrapped(weight), is_own=True)
         slot.check_fits(theirs)
         if slot.options != reading.options:
             raise ValueError(
@@ -154,7 +155,8 @@ class Constrained(nn.Module):
                 f"({describe(reading.options)}); to copy the value, assign its .detach()"
             )
         if mine.is_meta or (mine.dtype, mine.device) == (theirs.dtype, theirs.device):
-            return setattr(self, name + SUFFIX, theirs)
+            setattr(self, name + SUFFIX, theirs)
+            return slot.store(unwrapped(weight)) if reading.has_own_value else None
         advise(f"{source.label} is copied and not tied to {slot.label}, of another dtype or device")
         slot.store(unwrapped(weight))
 
@@ -186,7 +188,7 @@ class Constrained(nn.Module):
             # from_pretrained bypasses `load_state_dict`, and assigns the keys of an empty model.
             if slot.free.is_meta and _callers.transformers_is_loading(key):
                 destination[key] = destination.pop(key + SUFFIX)
-            elif not slot.free.is_meta and prefix in _stock_prefixes(self):
+            elif prefix and not slot.free.is_meta and prefix in _stock_prefixes(self):
                 advise(f"from_pretrained would leave {key} random, as it is saved as {key}{SUFFIX}")
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
@@ -241,7 +243,7 @@ def unconstrained(module: Constrained) -> Iterator[None]:
         for name, options in detached.items():
             attach(module, name, options)
     for slot in (Slot(module, name) for name in detached):
-        slot.store(slot.free, quiet=True)
+        slot.store(slot.free, is_own=True)
 
 
 def _enrol(module: Constrained) -> None:

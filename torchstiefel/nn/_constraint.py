@@ -93,9 +93,7 @@ def freeze(module: ModuleT) -> ModuleT:
     for slot in slots:
         slot.tell()
         free, key = slot.free, (id(slot.free), slot.options)
-        fates = {
-            frozen.get((id(own_parameters(one)), name)) for one, name, X in places if X is free
-        }
+        fates = {frozen.get((id(own_parameters(M)), name)) for M, name, X in places if X is free}
         if key not in weights:
             kept = free if fates <= {slot.options} else _apart(slot)
             weights[key] = kept, orthonormal(free.detach(), slot.options)

@@ -24,25 +24,37 @@ from torchstiefel.nn import _callers, _writes
 from torchstiefel.nn._cache import same
 from torchstiefel.nn._callers import is_traced
 from torchstiefel.nn._projection import REMEDY, advise, orthonormal
-from torchstiefel.nn._slot import SUFFIX, Slot
+from torchstiefel.nn._slot import EDITS, SUFFIX, Slot
+
+_IS_NEW = f"Each read of a weight is new, and gets no gradient from others: ask for weight{SUFFIX}"
 
 
 class Reading:
     """The memory behind one evaluation of `layer.weight`, which all its views share.
 
-    Writes to it set the layer's weight until that weight is replaced or frozen. After that it is no
-    longer current, and acts as the user's own tensor.
+    Writes to it set the layer's weight until that weight is assigned or frozen, or its parameter
+    gets other memory. After that it is no longer current, and acts as the user's own tensor.
     """
 
     def __init__(self, slot: Slot, value: Tensor) -> None:
-        self.slot, self.entries = slot, value.data
+        self.slot, self.entries, self.has_own_value = slot, value.data, False
+        self._memory = _memory(slot.free)
         self.free, self.options, self._edits = slot.free, slot.options, slot.edits
 
     @property
-    def is_current(self) -> bool:
+    def is_released(self) -> bool:
+        """Whether the parameter has been frozen, or a value assigned to it, since this reading."""
+        is_frozen = own_parameters(self.slot.module).get(self.slot.name) is self.free
+        return is_frozen or EDITS.get(self.free) is not self._edits
+
+    @property
+    def is_held(self) -> bool:
         held = own_parameters(self.slot.module).get(self.slot.name + SUFFIX)
-        is_held = held is self.free and held.shape == self.entries.shape
-        return is_held and self.slot.edits is self._edits
+        return held is self.free and held.shape == self.entries.shape and not self.is_released
+
+    @property
+    def is_current(self) -> bool:
+        return self.is_held and _memory(self.free) is self._memory
 
     @property
     def is_stored(self) -> bool:
@@ -82,8 +94,11 @@ class Reading:
         """Whether X is a view of this memory."""
         if not isinstance(X, Tensor) or X.layout != torch.strided or X.is_nested:
             return False
-        mine, other = map(internals.local_part, (self.entries, X))
-        return type(other) is Tensor and mine.untyped_storage() is other.untyped_storage()
+        return type(internals.local_part(X)) is Tensor and _memory(X) is _memory(self.entries)
+
+
+def _memory(X: Tensor) -> Any:
+    return internals.local_part(X).untyped_storage()
 
 
 class _RelatedToParameter(type(Tensor)):  # type: ignore[misc]
@@ -126,6 +141,8 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "data" and self._is_whole:
             self._set_data(value)
+        elif name in ("real", "imag"):
+            getattr(self, name)[...] = value
         elif name == "requires_grad":
             self.requires_grad_(value)
         elif name == internals.PARAMETER_MARK:
@@ -169,14 +186,13 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
 
     @property
     def grad(self) -> Tensor | None:  # type: ignore[override]
-        value = self._value
-        own = value.grad if value.is_leaf or value.retains_grad else None
+        own = self._value.grad if self._value.is_leaf or self._value.retains_grad else None
         return self._owner.grad if own is None else own
 
     @property
     def _is_param(self) -> bool:  # type: ignore[override]
         """What `isinstance(weight, nn.Parameter)` reads, and so `get_parameter` too."""
-        if not self._is_whole or is_traced():
+        if is_traced() or not is_whole_weight(self):
             return False
         would_register, target = _callers.registration()
         if target is None:
@@ -201,7 +217,8 @@ class Weight(Tensor, metaclass=_RelatedToParameter):
         if not isinstance(value, Tensor):
             raise TypeError(f"data must be a tensor, not {type(value).__name__}")
         reading, value = self._reading, unwrapped(value)
-        if not reading.is_current:
+        if not reading.is_held:
+            reading.has_own_value = True
             return self._rebind(value.detach())
         # `weight.data += change` ends by assigning what it has already written.
         is_itself = (value.shape, value.stride()) == (self.shape, self.stride())
@@ -236,16 +253,23 @@ nn.modules.module.register_module_buffer_registration_hook(_own_copy)  # type: i
 
 
 def is_whole_weight(X: Any) -> bool:
-    return is_handle(X) and X._is_whole
+    return is_handle(X) and X._is_whole and not X._reading.is_released
 
 
 def unwrapped(X: Any, found: list[Weight] | None = None) -> Any:
     """X with plain tensors in the place of handles, which are added to `found`."""
     if is_handle(X):
         if found is not None:
-            found.append(X)
+            found.append(X if is_traced() else _renewed(X))
         return X._value
     return _mapped(lambda item: unwrapped(item, found), X)
+
+
+def _renewed(X: Weight) -> Weight:
+    """Like a parameter, the whole weight outlives a conversion or new `data`. Its views do not."""
+    if X._is_whole and X._reading.is_held and not X._reading.is_current:
+        vars(X).update(vars(handle(X._reading.slot, X._value)))
+    return X
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -256,8 +280,7 @@ def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str,
         return function(*plain_args, **plain_kwargs)
     name = _writes.name_of(function)
     if name in _writes.RESHAPING and is_whole_weight(args[0]):
-        copied = args[0]._value.detach().clone()
-        args[0]._set_data(function(copied, *plain_args[1:], **plain_kwargs))
+        args[0]._set_data(function(plain_args[0].detach().clone(), *plain_args[1:], **plain_kwargs))
         return args[0]
     if function is torch.autograd.backward and kwargs.get("inputs"):  # they want `weight.grad`
         owners = [X._owner for X in kwargs["inputs"] if is_whole_weight(X)]
@@ -265,16 +288,18 @@ def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str,
     targets = filter(is_handle, _writes.targets(name, args, kwargs))
     readings = dict.fromkeys(X._reading for X in targets if X._reading.holds(X._value))
     befores = {reading: reading.catch_up() for reading in readings if reading.is_current}
+    if kwargs.get("allow_unused") and any(X._is_whole for X in handles):
+        advise(_IS_NEW)
     try:
         result = function(*plain_args, **plain_kwargs)
     except RuntimeError as error:
         if function is torch.autograd.grad and "not have been used" in str(error):
-            error.args = (
-                f"{error} Each read of a weight is new: ask for weight{SUFFIX}. {REMEDY}",
-            )
+            error.args = (f"{error} {_IS_NEW}. {REMEDY}",)
         raise
-    for reading, before in befores.items():
-        reading.store(*before, name, plain_args)
+    for reading in readings:
+        reading.has_own_value = not reading.is_held
+        if reading in befores:
+            reading.store(*befores[reading], name, plain_args)
     return _linked(result, handles)
 
 

@@ -9,8 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from torchstiefel import _torch_internals as internals
-from torchstiefel._torch_internals import own_parameters
+from torchstiefel._torch_internals import is_initialised, own_parameters
 
 # The reference count of an unshared parameter: its module, and the argument of `getrefcount`.
 _ALONE = 2
@@ -26,9 +25,7 @@ def may_be_shared(module: nn.Module, name: str) -> bool:
 
 def living(kind: Any = nn.Module) -> list[nn.Module]:
     """All the instances of a class of module. This takes a pass over the heap."""
-    return [
-        X for X in gc.get_objects() if issubclass(type(X), kind) and internals.is_initialised(X)
-    ]
+    return [X for X in gc.get_objects() if issubclass(type(X), kind) and is_initialised(X)]
 
 
 def places_of(parameters: list[Any]) -> list[tuple[nn.Module, str, nn.Parameter]]:

@@ -26,8 +26,8 @@ SUFFIX = "_unconstrained"
 # this many rounding errors of the type it was computed in, and by one of the type it is stored in.
 _ROUNDING_ERRORS = 1000
 
-# For each parameter, its `Edits` since it was last replaced.
-_EDITS = WeakIdKeyDictionary()
+# For each parameter, its `Edits` since a value was last assigned to its weight.
+EDITS = WeakIdKeyDictionary()
 # The same by module and name, as FSDP2 runs a forward pass on a copy of the parameter.
 _LAST_EDITS = WeakIdKeyDictionary()
 
@@ -66,11 +66,7 @@ class Slot(NamedTuple):
 
     @property
     def edits(self) -> Edits:
-        return _EDITS.setdefault(self.free, Edits())
-
-    @property
-    def _last_edits(self) -> Edits | None:
-        return _LAST_EDITS.get(self.module, {}).get(self.name)
+        return EDITS.setdefault(self.free, Edits())
 
     def draft(self, entries: Tensor) -> Tensor | None:
         """Return the draft that the reading with these entries may continue from, or None.
@@ -97,11 +93,15 @@ class Slot(NamedTuple):
         self._warn(change)
         return weight
 
-    def store(self, value: Tensor, *, quiet: bool = False) -> None:
-        """Copy the projection of `value` into the parameter. Earlier readings become stale."""
+    def store(self, value: Tensor, *, is_own: bool = False) -> None:
+        """Copy the projection of `value` into the parameter.
+
+        The layer's own value, from a reset or an earlier reading, gives no warning. Any other is an
+        assignment, which releases earlier readings.
+        """
         self.check_fits(value)
-        self._fill(self.nearest(value, quiet=quiet))
-        self._forget()
+        self._fill(self.nearest(value, quiet=is_own))
+        self._forget(self.edits if is_own else EDITS.pop(self.free, Edits()))
 
     def edit(self, draft: Tensor, *, is_random: bool, quiet: bool) -> None:
         """Store the projection of a write, and keep its draft. Any warning waits for `tell`."""
@@ -113,8 +113,8 @@ class Slot(NamedTuple):
 
     def tell(self, ends_the_run: bool = False) -> None:
         """Give any pending warning. With `ends_the_run`, as in training, also free the draft."""
-        known = () if _callers.is_traced() else (_EDITS.get(self.free), self._last_edits)
-        for edits in filter(None, known):
+        last = _LAST_EDITS.get(self.module, {}).get(self.name)
+        for edits in () if _callers.is_traced() else filter(None, (EDITS.get(self.free), last)):
             change, edits.untold = edits.untold, 0.0
             if ends_the_run:
                 edits.draft = edits.stored = None
@@ -131,15 +131,19 @@ class Slot(NamedTuple):
         self.store(value)
 
     def replace(self, value: Tensor) -> None:
-        """Carry out `weight.data = value`, which may also change the shape, dtype and device."""
+        """Carry out `weight.data = value`, which may also change the shape, dtype and device.
+
+        As in a plain layer, the parameter gets new memory, which releases views of the old.
+        """
         if is_dtensor(free := self.free):
             return self.store(value)
         check_weight(self.label, value, self.options)
         weight = self.nearest(value).to(value.dtype)
-        self._forget()
-        if (weight.shape, weight.dtype, weight.device) == (free.shape, free.dtype, free.device):
-            return self._fill(weight)
-        free.grad, free.data = None, weight.clone()
+        self._forget(self.edits)
+        fits = (weight.shape, weight.dtype, weight.device) == (free.shape, free.dtype, free.device)
+        with torch.inference_mode(False):  # or it could not be trained afterwards
+            memory = torch.empty_like(free if fits else weight).copy_(weight)
+            free.grad, free.data = free.grad if fits else None, memory
 
     def _projection(self, given: Tensor, quiet: bool) -> tuple[Tensor, float]:
         """Return the gathered projection, in at least single precision, and its relative distance.
@@ -164,8 +168,7 @@ class Slot(NamedTuple):
                 "of its norm. Merging, fusing, pruning and resizing need the value itself"
             )
 
-    def _forget(self) -> None:
-        edits = _EDITS.pop(self.free, Edits())
+    def _forget(self, edits: Edits) -> None:
         edits.draft, edits.stored, edits.untold = None, None, 0.0
 
     def _fill(self, weight: Tensor) -> None:
