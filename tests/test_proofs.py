@@ -1,6 +1,7 @@
 """The two stronger tests: the steps of docs/proofs.md, and what the calls make of them."""
 
 import math
+import signal
 from fractions import Fraction
 
 import pytest
@@ -9,11 +10,16 @@ import torch
 import torchstiefel as ts
 from benchmarks import false_proofs
 from tests.problems import C128, F64, close, gaussian, normal, objective, orthonormal
-from torchstiefel._linalg.algebra import hermitian, inner
+from torchstiefel._backends.progress import Progress
+from torchstiefel._linalg.algebra import hermitian, inner, norm
 from torchstiefel._linalg.lbfgs import LBFGS
+from torchstiefel._linalg.stack import Stack
+from torchstiefel._manifold.scaled import ScaledProblem
+from torchstiefel._operators import Dense
 from torchstiefel._proofs import by_determinants as determinants
 from torchstiefel._proofs import by_squares as squares
 from torchstiefel._proofs import stronger
+from torchstiefel._proofs.symmetry import has_mirror
 
 
 def q(A, multiplier, D):
@@ -69,6 +75,21 @@ def test_the_closed_form_is_the_integral_of_the_bound_on_log_determinants():
     close(2 * integrals[1], trace((lost - S) @ U @ U.T) + 2 * trace(F @ X @ Y.T), 1e-5)
 
 
+def test_the_closed_form_passes_exactly_where_s_and_t_are_definite():
+    count, m, k, rounding = 600, 5, 2, 3.0
+    A, (W, N) = hermitian(normal(count, m, m)), orthonormal(count, m, m).split([k, m - k], -1)
+    multiplier = hermitian(normal(count, k, k)) / 2 - 2 * eye(k)
+    a, basis = torch.linalg.eigh(N.mT @ A @ N)
+    F, nu = (N @ basis).mT @ A @ W, a[:, :1, None]
+    S, e, margin = W.mT @ A @ W - multiplier, a[..., None] - nu, nu * eye(k) - multiplier
+    room, expected = torch.linalg.eigvalsh(margin)[:, :1, None], torch.tensor(False)
+    for width in determinants._WIDTHS:
+        s, T, _ = determinants.lower_bound(S, F, e, margin, width * room.abs() + rounding)
+        expected = expected | (s[:, 0] > 0) & (torch.linalg.eigvalsh(T)[:, 0] > 0)
+    assert 0.1 < expected.float().mean() < 0.8
+    assert torch.equal(determinants.holds(A, W, multiplier, 0 * nu + rounding), expected)
+
+
 def form_of(count, m, k, is_tied=False):
     A, W = hermitian(normal(count, m, m)), orthonormal(count, m, k)
     multiplier = hermitian(normal(count, k, k))
@@ -93,6 +114,32 @@ def test_the_matrix_is_q_less_the_squares_and_its_gradient_is_right(m, k, is_tie
     close(pull_back(G), torch.autograd.grad(M, x, G)[0])
 
 
+def test_the_form_cuts_the_spread_of_the_multiplier_and_keeps_the_curvature():
+    W, multiplier = orthonormal(40, 5, 3), 3 * hermitian(normal(40, 3, 3))
+    A = hermitian(normal(40, 5, 5)) + W @ multiplier @ W.mT
+    form = squares.Form.of(A, W, multiplier, torch.zeros(40, 1, 1, dtype=F64))
+    values, size = torch.linalg.eigvalsh(multiplier), norm(W.mT @ A @ W - multiplier) / 3**0.5
+    top = values[:, -1:, None]
+    cut = ((values[..., None] - top) / size).clamp(min=-3)
+    assert (cut == -3).any()
+    close(form.multiplier[:, 0], cut * eye(3))
+    C = (A - top * eye(5) + W @ (top * eye(3) - multiplier) @ W.mT) / size
+    kept = form.A - form.W @ form.multiplier @ form.W.mT
+    close(kept[:, 0], torch.linalg.eigvalsh(C).diag_embed())
+
+
+@pytest.mark.parametrize("share", [0.99, 1.01])
+def test_the_search_wants_an_eigenvalue_above_the_rounding_of_m(share, monkeypatch):
+    def matrix(_, x):
+        least = share * 8 * 2.0**-52 * 6**0.5 * (10 + inner(x, x).item())
+        return torch.tensor([[least, 1, 1, 1, 1, 10]], dtype=F64).diag_embed(), lambda _: 0 * x
+
+    monkeypatch.setattr(squares.Form, "matrix", matrix)
+    monkeypatch.setattr(squares, "_MOST_STEPS", 20)
+    data = hermitian(normal(1, 3, 3)), orthonormal(1, 3, 2), eye(2)[None], 0 * normal(1, 1, 1)
+    assert squares.holds(*data, Progress().advance).item() == (share > 1)
+
+
 def test_merged_rows_only_lower_a_and_are_out_of_reach_of_the_squares():
     m, k = 11, 2
     A, W = hermitian(normal(50, m, m)), orthonormal(50, m, k)
@@ -109,6 +156,54 @@ def test_merged_rows_only_lower_a_and_are_out_of_reach_of_the_squares():
     outside = eye(7) - form.rows
     close(outside @ form.W, 0 * form.W)
     close(outside @ form.A, form.A @ outside)
+
+
+def scaled(A, B):
+    problem = ScaledProblem.of(Dense(Stack(A)), B, F64)
+    return problem, problem.times(eye(A.shape[-1]).expand_as(A))
+
+
+@pytest.mark.parametrize("last", [determinants, squares])
+@pytest.mark.parametrize("case", ["plain", "mirror", "dwarfed mirror"])
+def test_the_shift_and_the_gap_are_those_derived(case, last, monkeypatch):
+    """ρ and θ are magnified, so that each term shows. The last item is too far from stationary."""
+    m, k, seen = 5, 2, []
+    A, B = gaussian(4, m, k)
+    if case != "plain":
+        B[..., 1] = B[..., 0]
+    if case == "dwarfed mirror":
+        sizes = torch.tensor([[1], [1], [1], [1e-10], [1e-10]], dtype=F64)
+        A = A * sizes * sizes.T
+    W = ts.project(ts.solve_qpsm(A, B).W + normal(4, m, k) * torch.tensor([[[1e-6]]] * 3 + [[[1]]]))
+    given, (problem, A) = ts.project(W + 1e-3 * normal(4, m, k)), scaled(A, B)
+
+    def holds(_, W, multiplier, *rest):
+        seen.append(multiplier)
+        is_last = len(rest) == 2 if last is squares else len(seen) == 1 + (case == "mirror")
+        return torch.full((len(W),), is_last)
+
+    for owner, name, value in (
+        (determinants, "holds", holds), (squares, "holds", holds),
+        (stronger, "ROUNDING", 1e-6 * 2**52), (stronger, "TIE", 1e-4),
+    ):  # fmt: skip
+        monkeypatch.setattr(owner, name, value)
+    gap = stronger._at_minimum(problem, W, given, True, Progress())[0]
+    B, multiplier = problem.B, hermitian(W.mT @ (A @ W - problem.B))
+    residual, rho = norm(A @ W - B - W @ multiplier), 1e-6 * sum(map(norm, (A, multiplier, B)))
+    theta = 1e-4 * norm(B) * (case == "mirror")
+    shift = 4 * residual + rho + m**0.5 * rho - theta
+    rise = (objective(A, B, given) - objective(A, B, W)).clamp(min=0)[:, None, None]
+    close(seen[-1][:3], (multiplier + shift * eye(k))[:3], 1e-12)
+    close(gap[:3], (rise + residual + 4 * k**0.5 * rho + 4 * k * theta)[:3], 1e-12)
+    assert gap[3].isinf()
+
+
+@pytest.mark.parametrize("tilt", [0, 1e-11])
+def test_a_mirror_is_found_only_where_it_is_exact(tilt):
+    A, B = gaussian(20, 5, 3)
+    u, v = torch.linalg.eigh(A).eigenvectors[..., 2:3], orthonormal(20, 3, 1)
+    for part in (u @ u.mT @ B, B @ v @ v.mT):
+        assert (has_mirror(*scaled(A, B - (1 - tilt) * part)) == (tilt == 0)).all()
 
 
 def test_lbfgs_finds_the_minimum_of_each_quadratic():
@@ -182,6 +277,26 @@ def test_a_point_beside_the_minimum_gets_its_true_excess():
     assert not is_global.any() and (gap >= excess).all() and (gap / excess).median() < 1.01
 
 
+def test_a_proof_ends_at_the_stated_tolerance():
+    A, B = gaussian(60, 6, 5)
+    best = ts.solve_qpsm(A, B, certify=True)
+    is_known, multiplier = best.certificate.is_global, best.W.mT @ (A @ best.W - B)
+    centred = multiplier - trace(multiplier)[:, None, None] / 5 * eye(5)
+    W = ts.project(best.W + normal(60, 6, 5) * torch.logspace(-4, -2.8, 60)[:, None, None])
+    share = (objective(A, B, W) - best.objective) / (5e-6 * (norm(centred) + norm(B)).view(-1))
+    is_global, above = ts.certify(A, B, W).is_global, share > 1.5
+    assert is_global[is_known & (share < 0.99)].all()
+    assert above.sum() > 3 and not is_global[above].any()
+
+
+def test_the_gap_covers_a_w_that_is_not_quite_feasible():
+    A, B = gaussian(20, 6, 5)
+    best = ts.solve_qpsm(A, B)
+    W = best.W * (1 + 1e-9)
+    (is_global, gap), excess = ts.certify(A, B, W), objective(A, B, W) - best.objective
+    assert is_global.sum() > 15 and (excess > 1e-9).sum() > 5 and (gap >= excess).all()
+
+
 def test_every_real_dense_call_has_the_stronger_tests():
     X, Y, C = normal(30, 14, 7), normal(30, 14, 5), normal(30, 7, 1)
     A, B = X.mT @ X, X.mT @ Y
@@ -214,6 +329,21 @@ def test_the_search_bounds_its_work_and_shows_progress(capsys):
         ts.certify(A, B, W, thorough="yes")
 
 
+def test_an_interrupt_stops_the_search_within_a_step(monkeypatch):
+    A, B, W, _ = false_proofs.worse_minima(*gaussian(30, 4, 2), 8)
+    steps, trial = [], LBFGS.trial
+
+    def interrupted(state):
+        steps.append(state)
+        signal.raise_signal(signal.SIGINT)
+        return trial(state)
+
+    monkeypatch.setattr(LBFGS, "trial", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ts.certify(A, B, W, thorough=True)
+    assert len(steps) == 1
+
+
 @pytest.mark.parametrize("along_c", [True, False])
 def test_the_rounding_of_a_complement_proves_nothing(along_c):
     """The entries are multiples of 2⁻⁸, so that adding the huge term to A is exact."""
@@ -228,7 +358,9 @@ def test_the_rounding_of_a_complement_proves_nothing(along_c):
     is_global, gap = ts.certify(A + huge, B, other.W, orthogonal_to=C)
     is_worse = excess > 1e-8
     assert is_worse.sum() > 50 and not is_global[is_worse].any() and (gap >= excess).all()
-    assert ts.certify(A + huge / 2**20, B, best.W, orthogonal_to=C).is_global.sum() > 20
+    is_global, gap = ts.certify(A + huge / 2**20, B, best.W, orthogonal_to=C)
+    delta = 8 * 2.0**-52 * huge.norm(dim=0).max() / 2**20
+    assert is_global.sum() > 20 and gap.min() > 0.99 * 4 * 3 * delta
 
 
 def test_the_gap_covers_the_rounding_of_a_large_multiple_of_the_identity():
