@@ -57,7 +57,8 @@ def markdown(measured: Measurements) -> str:
             f"Measured in float64 on {platform.machine()} with {os.cpu_count()} cores, "
             f"{torch.get_num_threads()} in use; torch {torch.__version__}, NumPy {np.__version__}. "
             f"τ = {TAU:g}, and a baseline is capped at {measured.square[0].cap:g} s. "
-            "Under each time or count is the objective reached. PMCT is not reproduced.\n"
+            "Under each time or count is the objective reached. "
+            "LR is our reconstruction, and PMCT is not reproduced.\n"
         )
         print_table("### Claims", ["Claim", "Verdict", "Evidence"], judge(measured))
         _print_times("CPU time, square E", measured.square)
