@@ -6,10 +6,11 @@ import os
 import platform
 import sys
 import time
+import traceback
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from unittest.mock import patch
 
 import numpy as np
@@ -22,6 +23,8 @@ from torchstiefel._backends.cuda import driver
 from torchstiefel._backends.cuda.backend import kernel_for
 from torchstiefel._backends.fused import Call
 from torchstiefel._linalg import devices
+
+_T = TypeVar("_T")
 
 _STEPS = 20
 # The errors allowed in each type: a thousand times those that are usual.
@@ -155,9 +158,19 @@ def _timed(task: _Task, data: tuple[Tensor, ...], is_fused: bool = True) -> tupl
         while len(times) < (2 if sum(times) > _ENOUGH else _RUNS):
             start = time.perf_counter()
             answer = task.run(*data)
-            devices.wait()
+            if not answer.is_cpu:  # and not for the other GPUs, which may be someone else's
+                torch.accelerator.synchronize(answer.device)
             times.append(time.perf_counter() - start)
     return min(times), answer.cpu()
+
+
+def _or_else(failed: _T, step: Callable[[], _T]) -> _T:
+    """Run a step. If it raises, show the error and go on, so that the table is still printed."""
+    try:
+        return step()
+    except Exception:
+        traceback.print_exc()
+        return failed
 
 
 def _row(task: _Task, gpu: torch.device | None) -> list[str]:
@@ -165,15 +178,23 @@ def _row(task: _Task, gpu: torch.device | None) -> list[str]:
     print(" ", *cells, flush=True)
     data = task.data(*task.shape, task.dtype)
     on_cpu, expected = _timed(task, data)
+    cells.append(f"{on_cpu * 1e3:.1f}")
     if gpu is None or task.dtype not in _types(gpu):
-        return [*cells, f"{on_cpu * 1e3:.1f}", *["-"] * 4]
+        return [*cells, *["-"] * 4]
+    compared = partial(_compared, task, data, gpu, on_cpu, expected)
+    return [*cells, *_or_else(["-", "-", "-", "FAILED"], compared)]
+
+
+def _compared(
+    task: _Task, data: tuple[Tensor, ...], gpu: torch.device, on_cpu: float, expected: Tensor
+) -> list[str]:
+    """The cells of a row that come from the GPU."""
     there = tuple(X.to(gpu) for X in data)
     (fused, first), (plain, second) = _timed(task, there), _timed(task, there, is_fused=False)
     size = partial(torch.linalg.vector_norm, dim=(-2, -1))
     is_same = size(torch.stack([first, second]) - expected) <= _SAME_ANSWER * size(expected)
     verdict = "ok" if is_same.float().mean(1).min() >= _SAME_ITEMS else "FAILED"
-    times = (f"{seconds * 1e3:.1f}" for seconds in (on_cpu, fused, plain))
-    return [*cells, *times, f"{on_cpu / fused:.2f}", verdict]
+    return [f"{fused * 1e3:.1f}", f"{plain * 1e3:.1f}", f"{on_cpu / fused:.2f}", verdict]
 
 
 def _name(dtype: torch.dtype) -> str:
@@ -183,9 +204,9 @@ def _name(dtype: torch.dtype) -> str:
 def _run() -> bool:
     present = devices.present()[:2]
     gpu = present[1] if len(present) > 1 else None
-    verdicts = [] if gpu is None else [_compile(gpu)]
+    verdicts = [] if gpu is None else [_or_else(False, partial(_compile, gpu))]
     print("\nAgreement with the NumPy reference")
-    verdicts += [_agrees(device) for device in present]
+    verdicts += [_or_else(False, partial(_agrees, device)) for device in present]
     print("\nTiming")
     rows = [_row(task, gpu) for task in _TASKS]
     passed = all(verdicts) and not any("FAILED" in row for row in rows)

@@ -114,6 +114,8 @@ int cuLaunchKernel(Function *function, unsigned grid_x, unsigned grid_y, unsigne
   return fault ? snprintf(record.fault, sizeof record.fault, "%s", fault), LAUNCH_FAILED : SUCCESS;
 }
 
+int cuStreamSynchronize(void *) { return stack.empty() ? INVALID_CONTEXT : SUCCESS; }
+
 }  // namespace
 
 // The bindings find every other function through this one.
@@ -123,7 +125,7 @@ extern "C" int cuGetProcAddress_v2(const char *name, void **address, int, uint64
       ENTRY(cuInit), ENTRY(cuDriverGetVersion), ENTRY(cuDeviceGet), ENTRY(cuDeviceGetAttribute),
       ENTRY(cuDevicePrimaryCtxRetain), ENTRY(cuCtxPushCurrent), ENTRY(cuCtxPopCurrent),
       ENTRY(cuModuleLoadData), ENTRY(cuModuleGetFunction), ENTRY(cuFuncSetAttribute),
-      ENTRY(cuLaunchKernel)};
+      ENTRY(cuLaunchKernel), ENTRY(cuStreamSynchronize)};
   *address = entries.count(name) ? entries.at(name) : nullptr;
   if (found) *found = !*address;
   return SUCCESS;

@@ -93,7 +93,7 @@ def forget():
     for function in (*caches, driver.device):
         function.cache_clear()
     kernel._warned.clear()
-    kernel._last_launched.clear()
+    kernel._suspects.clear()
     background.forget()
 
 

@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -16,7 +17,7 @@ import torchstiefel as ts
 from tests.cuda import stand_in
 from tests.problems import close, gaussian
 from torchstiefel import __main__ as report
-from torchstiefel._backends.cuda import background, compiler, kernel
+from torchstiefel._backends.cuda import backend, background, compiler, kernel
 
 
 @pytest.fixture
@@ -153,13 +154,52 @@ def test_a_process_ends_cleanly_during_a_compilation(tmp_path, end):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_report_asks_for_few_programs(patch, capsys):
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_a_fork_while_the_compiler_starts_does_not_hold_it_up(monkeypatch):
+    pipe, has_pipe = os.pipe, threading.Event()
+
+    def slow_pipe():
+        ends = pipe()
+        has_pipe.set()
+        time.sleep(0.3)
+        return ends
+
+    monkeypatch.setattr(os, "pipe", slow_pipe)
+    program = backend.plan("polar", 3, 3, torch.float32).program
+    with ThreadPoolExecutor(1) as pool:
+        compiled = pool.submit(compiler.compile_apart, program, "compute_80")
+        assert has_pipe.wait(30)
+        if (child := os.fork()) == 0:  # as a data loader's worker, which lives on
+            time.sleep(60)
+            os._exit(0)
+        try:
+            assert compiled.result(timeout=30).image
+        finally:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+
+
+@pytest.fixture
+def tasks(patch):
+    """The report's tasks, on small batches, with the stand-in as its GPU."""
     tasks = [task._replace(shape=(3, *task.shape[1:])) for task in report._TASKS]
     patch.setattr(report, "_TASKS", tasks)
     patch.setattr(report, "_RUNS", 1)
     patch.setattr(report.devices, "present", lambda: [torch.device("cpu")] * 2)
-    patch.setattr(report.devices, "wait", lambda: None)
     patch.setattr("sys.argv", ["torchstiefel"])
+    return tasks
+
+
+def test_the_report_ends_with_its_table_whatever_fails(tasks, patch, capsys):
+    del tasks[1:]
+    for step in ("_compile", "_agrees", "_compared"):
+        patch.setattr(report, step, Mock(side_effect=torch.OutOfMemoryError("too little")))
+    assert report.main() == 1
+    printed = capsys.readouterr()
+    assert printed.out.endswith("| FAILED |\n") and "too little" in printed.err
+
+
+def test_the_report_asks_for_few_programs(tasks, capsys):
     assert report.main() == 0
     table = capsys.readouterr().out.splitlines()[-len(tasks) :]
     assert all(row.endswith("| ok    |") for row in table)

@@ -11,7 +11,7 @@ import torchstiefel as ts
 from tests.cuda import stand_in
 from tests.cuda.test_kernels import changed_copy
 from tests.problems import close, gaussian
-from torchstiefel._backends.cuda import backend, cache, compiler, driver, nvrtc
+from torchstiefel._backends.cuda import backend, cache, compiler, driver, kernel, nvrtc
 from torchstiefel._solvers import host
 
 NVRTC = compiler.compile_apart
@@ -168,7 +168,7 @@ def test_a_program_that_lost_the_gpu_is_not_loaded_again(compiled, patch, error)
     expected = ts.project(M)
     with pytest.MonkeyPatch.context() as meanwhile:
         meanwhile.setattr(driver.Device, "launch", Mock(side_effect=error))
-        with pytest.raises(RuntimeError, match=r"polar\.cu.*illegal.*TORCHSTIEFEL_KERNEL=0"):
+        with pytest.raises(RuntimeError, match=r"illegal.*polar\.cu.*TORCHSTIEFEL_KERNEL=0"):
             ts.project(M)
     stand_in.forget()
     before = stand_in.record().launches
@@ -180,12 +180,44 @@ def test_a_program_that_lost_the_gpu_is_not_loaded_again(compiled, patch, error)
     assert torch.equal(ts.project(M), expected) and stand_in.record().launches > before
 
 
-def test_the_failed_assertion_of_other_code_bans_nothing(compiled, patch):
-    ts.project(torch.randn(5, 3, 3))
-    patch.setattr(driver.Device, "launch", Mock(side_effect=torch_error(710)))
-    with pytest.raises(torch.AcceleratorError):
-        ts.project(torch.randn(5, 3, 3))
+@pytest.mark.parametrize("source", ["descend.cu", "newton.cu", "certificate.cu"])
+def test_a_fault_that_shows_only_after_the_launch(patch, source):
+    A, B = gaussian(6, 5, 2)
+    ts.solve_qpsm(A, B, certify=True)
+
+    def wait(device):
+        if kernel._suspects[0]._program.source == source:
+            raise driver.CudaError("illegal address", 700)
+
+    patch.setattr(driver.Device, "wait", wait)
+    patch.setattr(cache, "ban", ban := Mock())
+    with pytest.raises(RuntimeError, match=f"illegal.*not load {source}.*TORCHSTIEFEL_KERNEL=0"):
+        ts.solve_qpsm(A, B, certify=True)
+    ban.assert_called_once()
+
+
+def test_a_kernel_that_ended_well_is_not_blamed(compiled, patch):
+    A, B = gaussian(6, 5, 2)
+    ts.solve_qpsm(A, B)
+    patch.setattr(driver.Device, "launch", Mock(side_effect=driver.CudaError("illegal", 700)))
+    with pytest.raises(RuntimeError, match=r"illegal.*None of.*TORCHSTIEFEL_KERNEL=0"):
+        ts.solve_qpsm(A, B)
     assert not list(cache._folder().glob("*.fault"))
+
+
+@pytest.mark.parametrize(
+    "error", [torch_error(710), driver.CudaError("assertion", 710), driver.CudaError("graph", 901)]
+)
+@pytest.mark.parametrize("step", ["load", "launch"])
+def test_the_error_of_other_code_disables_nothing(compiled, patch, error, step):
+    M = torch.randn(5, 5, 2)
+    with pytest.MonkeyPatch.context() as meanwhile:
+        meanwhile.setattr(driver.Device, step, Mock(side_effect=error))
+        with pytest.raises(type(error)):
+            ts.project(M)
+    before = stand_in.record().launches
+    ts.project(M)
+    assert stand_in.record().launches > before and len(list(cache._folder().iterdir())) == 1
 
 
 @pytest.mark.parametrize(
@@ -206,14 +238,17 @@ def test_ptx_is_what_a_later_generation_gets():
     assert b".target sm_80" in image and image.endswith(b"\0")
 
 
-def test_the_nvrtc_of_torch_is_preferred(tmp_path, monkeypatch):
-    for folder, major in (("cu13", 13), ("cuda_nvrtc", 12)):
-        (tmp_path / "nvidia" / folder / "lib").mkdir(parents=True)
-        (tmp_path / "nvidia" / folder / "lib" / f"libnvrtc.so.{major}").touch()
+def test_the_nvrtc_of_torch_is_preferred_and_finds_its_builtins(tmp_path, monkeypatch):
+    files = {}
+    for folder, major in (("cu13", "13"), ("cuda_nvrtc", "12")):
+        (place := tmp_path / "nvidia" / folder / "lib").mkdir(parents=True)
+        files[major] = [place / f"libnvrtc-builtins.so.{major}.0", place / f"libnvrtc.so.{major}"]
+        for path in (*files[major], place / f"libnvrtc-builtins.alt.so.{major}.0"):
+            path.touch()
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("ctypes.CDLL", load := Mock())
     nvrtc.prefer.__wrapped__("12")
-    load.assert_called_once_with(str(tmp_path / "nvidia/cuda_nvrtc/lib/libnvrtc.so.12"))
+    assert [call.args for call in load.mock_calls] == [(str(path),) for path in files["12"]]
 
 
 def test_nothing_is_compiled_or_checked_while_a_graph_is_recorded(compiled, patch):

@@ -124,7 +124,8 @@ def plan(kernel: str, m: int, k: int, dtype: torch.dtype, rows: int = 0) -> Plan
     if kernel == "descend":
         narrow = lanes(4, _REGISTER_BYTES) if dtype == torch.float32 else 0
         macros = (*shape, ("GROUP", wide), ("SINGLE_GROUP", narrow))
-        return Plan(Program("descend.cu", macros), WARP // (narrow or wide), _MOST_TASKS)
+        program = Program("descend.cu", macros)
+        return Plan(program, WARP // (narrow or wide), _MOST_TASKS, is_awaited=True)
     is_shaped = kernel in ("newton", "certificate") and m * k <= _SHAPED_ENTRIES
     if is_shaped:
         group = wide if kernel == "newton" else lanes(8, _CERTIFICATE_BYTES)
@@ -134,7 +135,7 @@ def plan(kernel: str, m: int, k: int, dtype: torch.dtype, rows: int = 0) -> Plan
         group = _group(m, k * 8, _POLAR_BYTES) if kernel == "polar" else lanes(8, _SHARED_BYTES)
     program = Program(f"{kernel}.cu", (*shape * is_shaped, ("GROUP", group)))
     most = _MOST_TASKS if kernel in ("second_stage", "newton") else WARP // group
-    return Plan(program, WARP // group, most, kernel != "polar")
+    return Plan(program, WARP // group, most, kernel != "polar", kernel not in ("polar", "sums"))
 
 
 def _group(m: int, row_bytes: int, lane_bytes: int) -> int:

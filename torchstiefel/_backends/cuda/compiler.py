@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +26,15 @@ _TEGRA = {53, 62, 72, 87, 101, 110}
 # The compilers that are running, each with the file of its request and the process that began it.
 _running: dict[subprocess.Popen[bytes], tuple[Path, int]] = {}
 _is_exiting = threading.Event()
+# Held while a compiler starts. An exit at that moment would miss it. A fork would inherit a pipe
+# that `Popen` reads to its end, and so delay the kernel for as long as the child lives.
+_starting = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_starting.acquire,
+        after_in_parent=_starting.release,
+        after_in_child=_starting.release,
+    )
 
 
 class Program(NamedTuple):
@@ -54,34 +63,34 @@ def compile_apart(program: Program, architecture: str) -> Compiled:
     """Compile in a subprocess that ends with this one. NVRTC in a thread could crash at exit."""
     if getattr(sys, "frozen", False) or not sys.executable:  # there is no Python to start
         return compile_program(program, architecture)
-    if _is_exiting.is_set():
-        raise CudaError("the process is ending")
-    descriptor, name = tempfile.mkstemp(prefix="torchstiefel-")
-    request = Path(name)
-    try:
-        with open(descriptor, "wb") as file:
-            pickle.dump((os.getpid(), sys.path, _major(), *_arguments(program, architecture)), file)
-        with tempfile.TemporaryFile() as errors:
+    with ExitStack() as cleanup:
+        with _starting:
+            if _is_exiting.is_set():
+                raise CudaError("the process is ending")
+            errors = cleanup.enter_context(tempfile.TemporaryFile())
+            descriptor, name = tempfile.mkstemp(prefix="torchstiefel-")
+            request, arguments = Path(name), _arguments(program, architecture)
+            cleanup.callback(request.unlink, missing_ok=True)
+            with open(descriptor, "wb") as file:
+                pickle.dump((os.getpid(), sys.path, _major(), *arguments), file)
             # In a session of its own, it does not hear the Ctrl-C that stops a notebook's cell.
             process = subprocess.Popen(
                 [sys.executable, nvrtc.__file__, name], stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL, stderr=errors, start_new_session=True,
             )  # fmt: skip
             _running[process] = request, os.getpid()
-            code = process.wait()
-            del _running[process]
+            cleanup.callback(_running.pop, process)
+        if code := process.wait():
             errors.seek(0)
             words = errors.read().decode(errors="replace").strip().rpartition("\n")[-1]
-        if code:
             raise CudaError(f"the compiler ended with status {code}: {words}")
         return _checked(architecture, *pickle.loads(request.read_bytes()))
-    finally:
-        request.unlink(missing_ok=True)
 
 
 @atexit.register
 def _stop_compilers() -> None:
-    _is_exiting.set()  # or the end of one compiler would let the next begin
+    with _starting:
+        _is_exiting.set()  # or the end of one compiler would let the next begin
     for process, (request, owner) in list(_running.items()):
         if owner == os.getpid():  # and not a fork of that process
             with suppress(OSError):

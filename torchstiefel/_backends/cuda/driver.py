@@ -14,10 +14,12 @@ WARP = 32
 
 
 # After these statuses the context is lost, and every later call of the process gives them too. The
-# runtime, whose codes torch reports, has the same numbers. A failed ASSERTION is also fatal,
-# but our kernels have none.
+# runtime, whose codes torch reports, has the same numbers.
 FATAL = frozenset({700, 702, 714, 715, 716, 717, 718, 719})
-OUT_OF_MEMORY, ASSERTION = 2, 710
+# These are the caller's to deal with, and say nothing about a kernel: a failed assertion, of which
+# our kernels have none, and the errors in recording a CUDA graph.
+FOREIGN = frozenset({710, *range(900, 909)})
+OUT_OF_MEMORY = 2
 
 
 class CudaError(RuntimeError):
@@ -30,7 +32,7 @@ class CudaError(RuntimeError):
     @property
     def is_of_the_program(self) -> bool:
         """Whether the program is at fault, as opposed to the state of the device."""
-        return self.error_code not in (OUT_OF_MEMORY, ASSERTION, *FATAL)
+        return self.error_code not in (OUT_OF_MEMORY, *FOREIGN, *FATAL)
 
 
 def ordinal(tensor: Tensor) -> int | None:
@@ -111,6 +113,12 @@ class Device:
                 self._driver.cuLaunchKernel, function, blocks, 1, 1, WARP, 1, 1, shared_bytes,
                 stream, ctypes.addressof(pointers), 0,
             )  # fmt: skip
+
+    def wait(self) -> None:
+        """Wait for torch's current stream, and raise the fault of any kernel on it."""
+        stream = self._driver.CUstream(current_stream(self.ordinal))
+        with self._current():
+            call(self._driver.cuStreamSynchronize, stream)
 
     @contextmanager
     def _current(self) -> Iterator[None]:

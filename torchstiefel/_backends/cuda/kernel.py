@@ -35,8 +35,9 @@ _RESIDENT_WARPS = 8
 
 _lock = threading.RLock()
 _warned: set[str] = set()
-# For each device, the program that was launched last. A fault shows only at a later call.
-_last_launched: dict[int, "_Module"] = {}
+# For each device, the program that was launched last, unless it is known to have ended well. A
+# fault shows only at a later call.
+_suspects: dict[int, "_Module"] = {}
 
 
 class Plan(NamedTuple):
@@ -46,6 +47,9 @@ class Plan(NamedTuple):
     least_tasks: int  # the fewest tasks for a block, which is as many as a warp holds at once
     most_tasks: int
     may_not_fit: bool = False  # whether to fall back silently if shared memory is too small
+    # Whether every caller reads the answer on the host at once. Then it costs nothing to wait for
+    # the kernel here, where a fault can be laid to it.
+    is_awaited: bool = False
 
 
 class _TooLarge(driver.CudaError):
@@ -76,9 +80,9 @@ class Kernel:
             return use(self._run) if self._is_ready else None
         except (driver.CudaError, torch.AcceleratorError) as error:
             code = getattr(error, "error_code", 0)
-            if code in driver.FATAL and self._ordinal in _last_launched:
-                raise _last_launched[self._ordinal].condemned(error) from error
-            if not isinstance(error, driver.CudaError):
+            if code in driver.FATAL:
+                raise _lost(_suspects.get(self._ordinal), error) from error
+            if code in driver.FOREIGN or not isinstance(error, driver.CudaError):
                 raise
             if code != driver.OUT_OF_MEMORY:  # memory may be freed, so the next call tries again
                 self._is_ready, self._has_failed = False, True
@@ -116,7 +120,10 @@ class Kernel:
         tasks = min(plan.least_tasks * max(rounds, 1), plan.most_tasks)
         launch = struct("Launch", tasks=tasks, shared_bytes=shared_bytes, request=None)
         device.launch(function, -(-job.count // tasks), shared_bytes, job, launch)
-        _last_launched[self._ordinal] = self._module
+        _suspects[self._ordinal] = self._module
+        if plan.is_awaited:
+            device.wait()
+            _suspects.pop(self._ordinal, None)
 
     def _function(self, device: driver.Device, name: str, job: Job) -> tuple[Any, int]:
         """Return the named function and its shared memory, which a first launch reports."""
@@ -126,7 +133,7 @@ class Kernel:
             device.launch(
                 function, 1, 0, job, struct("Launch", tasks=0, shared_bytes=0, request=request)
             )
-            _last_launched[self._ordinal] = self._module
+            _suspects[self._ordinal] = self._module
             if (size := int(request)) > device.shared_bytes:
                 raise _TooLarge(f"it needs {size} bytes of shared memory, of {device.shared_bytes}")
             # Other shapes use the same function, so the limit is never set to this one's need.
@@ -166,16 +173,10 @@ class _Module:
                 raise
         return self.handle is not None
 
-    def condemned(self, error: Exception) -> RuntimeError:
-        """Ban the program, and give the error that says so."""
-        cause = str(error).partition("\n")[0]
+    def ban(self, cause: str) -> str:
+        """Ban the program, and return a sentence that says so."""
         disk.ban(self._name, cause)
-        return RuntimeError(
-            f"the GPU faulted after torchstiefel launched {self._program.source} ({cause}), and "
-            "this process cannot use it any more. Later processes will not load that program. Set "
-            "TORCHSTIEFEL_KERNEL=0 to do without all of our kernels: if the fault remains, it "
-            "comes from other code"
-        )
+        return f"Later processes will not load {self._program.source}, our last kernel to run"
 
     def _load(self, device: driver.Device, waits: bool) -> None:
         if not self._name:
@@ -199,6 +200,17 @@ class _Module:
             if error.is_of_the_program:
                 disk.discard(self._name)
             raise
+
+
+def _lost(suspect: _Module | None, error: Exception) -> RuntimeError:
+    """Return the error for a fault that has killed the context, and ban the suspect, if any."""
+    cause = str(error).partition("\n")[0]
+    blame = suspect.ban(cause) if suspect else "None of torchstiefel's kernels was running"
+    return RuntimeError(
+        f"the GPU faulted ({cause}), and this process cannot use it any more. {blame}. Set "
+        "TORCHSTIEFEL_KERNEL=0 to do without all of our kernels: if the fault remains, it comes "
+        "from other code"
+    )
 
 
 def _check_versions(device: driver.Device) -> None:

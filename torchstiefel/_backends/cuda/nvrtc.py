@@ -24,13 +24,16 @@ _POLL = 0.1
 def prefer(major: str | None) -> None:
     """Load the NVRTC of this CUDA version, if there is one. The bindings then take that.
 
-    By themselves they take the newest, which may be too new for the driver or the device.
+    By themselves they take the newest, which may be too new for the driver or the device. NVRTC
+    needs a second library, which the wheel for CUDA 13.0 cannot find unless it is loaded already.
     """
     name = f"libnvrtc.so.{major}"
     wheels = (path for folder in sys.path for path in Path(folder).glob(f"nvidia/*/lib/{name}"))
-    for candidate in (*map(str, wheels), name) if major else ():
+    choices = [[*path.parent.glob(f"libnvrtc-builtins.so.{major}.*"), path] for path in wheels]
+    for libraries in (*choices, [Path(name)]) if major else ():
         with suppress(OSError):
-            ctypes.CDLL(candidate)
+            for library in libraries:
+                ctypes.CDLL(str(library))
             return
 
 
