@@ -363,6 +363,22 @@ def test_the_rounding_of_a_complement_proves_nothing(along_c):
     assert is_global.sum() > 20 and gap.min() > 0.99 * 4 * 3 * delta
 
 
+def test_the_rounding_of_b_along_the_excluded_vectors_proves_nothing():
+    A, B = (X / 8 for X in gaussian(300, 6, 3))
+    C = torch.tensor([[1.0], [1], [0], [-1], [1], [0]], dtype=F64)
+    N = torch.linalg.qr(C, mode="complete").Q[:, 1:]
+    u = N @ torch.linalg.eigh(N.T @ A @ N).eigenvectors[..., :1]
+    huge = 2.0**30 * C
+    B = B - (1 - 1e-7) * u @ u.mT @ B + 4 * huge - 4 * huge  # so that adding `huge` is exact
+    one = ts.solve_qpsm(A, B, orthogonal_to=C)
+    other = ts.solve_qpsm(A, B, orthogonal_to=C, init=one.W - 2 * u @ u.mT @ one.W, restarts=0)
+    W, objectives = torch.stack([one.W, other.W]), torch.stack([one.objective, other.objective])
+    excess = objectives - objectives.amin(0)
+    is_global, gap = ts.certify(A, B + huge, W, orthogonal_to=C)
+    is_worse = excess > 1e-9
+    assert is_worse.sum() > 100 and not is_global[is_worse].any() and (gap >= excess).all()
+
+
 def test_the_gap_covers_the_rounding_of_a_large_multiple_of_the_identity():
     A, B = torch.tensor([0.0, 1], dtype=F64).diag(), normal(50, 2, 1)
     W = ts.solve_qpsm(A, B, tol=1e-13).W

@@ -77,15 +77,15 @@ def prove(
 
 
 def _with_margin(reduced: Problem, whole: ScaledProblem, W: Tensor) -> tuple[Problem, Tensor]:
-    """Allow for the rounding error δ that restricting A to the complement of C has introduced.
+    """Allow for the rounding error δ of restricting A and B to the complement of C.
 
-    Returns the problem to test, and δ. A large part of A outside the complement, or a large
+    Returns the problem to test, and δ. A large part of either outside the complement, or a large
     multiple of I, can make δ significant beside the restricted problem. B is then replaced by
     B − δW. W stays stationary, and a proof shows that f rises by at least δ‖V − W‖² at any feasible
-    V, which outweighs the error.
+    V. docs/proofs.md says how much of the error that outweighs.
     """
     within = ScaledProblem.of(reduced.A, reduced.B, whole.B.dtype)
-    size = largest_entry(whole.column_norms) * whole.scale + whole.shift.abs()
+    size = (largest_entry(whole.column_norms) + whole.b_norm) * whole.scale + whole.shift.abs()
     noise = ROUNDING * epsilon(whole.B.dtype) * size
     left = (largest_entry(within.column_norms) + within.b_norm) * within.scale
     margin = torch.where(noise > stronger.TIE * left, noise, 0.0)
