@@ -148,6 +148,15 @@ def test_data_of_any_size(engine, k, x, y):
     close(fit.scale / (y / x), plain.scale)
 
 
+def test_sets_in_a_coordinate_plane_get_the_identity(engine):
+    X = torch.randint(-4, 5, (500, 10, 3)).double() * (torch.rand(500, 10, 1) < 0.3)
+    X[0], X[..., 1] = 0, 0
+    X[0, 1, 0], X[0, 8, 0], X[0, 8, 2] = 4, -4, -4
+    fit = ts.olsr(X.to(engine), X.to(engine))
+    assert fit.converged.all()
+    close(fit.W.cpu(), torch.eye(3, dtype=F64).expand(500, 3, 3))
+
+
 def test_a_scale_out_of_range_is_not_called_converged():
     X = normal(9, 3).float()
     with pytest.warns(ts.ConvergenceWarning, match="overflows"):

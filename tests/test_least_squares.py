@@ -204,6 +204,15 @@ def test_an_objective_that_overflows_is_not_called_converged():
     close(result.W, ts.olsr(X, Y).W, 1e-2)
 
 
+@pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32])
+def test_a_bias_that_overflows_is_not_called_converged(engine, dtype, k):
+    X = torch.full((4, 3), 0.9 * torch.finfo(dtype).max, dtype=dtype, device=engine)
+    with pytest.warns(ts.ConvergenceWarning, match="bias overflows"):
+        result = ts.olsr(X, -X[:, :k], init=torch.eye(3, k) if k < 3 else None)
+    assert result.status == ts.Status.OVERFLOW and result.objective == 0
+
+
 def test_the_objective_of_an_ill_conditioned_float32_problem(engine):
     X = ill_conditioned("rotated", 3).to(engine)
     A, B = (X.mT @ X).float(), normal(3, 10, 2).float().to(engine)

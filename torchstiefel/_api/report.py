@@ -17,8 +17,8 @@ _REMEDIES = {
     Status.MAX_ITER: "the steps ran out. Raise max_iter, or pass the result as init to go on",
     Status.STALLED: "rounding errors are the limit. Raise tol, use float64, or rescale the data",
     Status.OVERFLOW: (
-        "W is right, but the objective overflows, or the scale is out of range. Use a wider type, "
-        "or rescale"
+        "W is right, but the objective or the bias overflows, or the scale is out of range. Use a "
+        "wider type, or rescale"
     ),
 }
 _IN_DOUBT = (
@@ -50,10 +50,12 @@ def report(
     # other.
     is_settled = solution.is_settled and tol >= least and doubtful is None
     if is_settled and isinstance(problem.unit, Tensor):
-        is_settled = _fits(objective, real)
+        is_settled = _fits(objective, real) and (bias is None or _fits(bias, real))
     if not is_settled:
         stalled = ~(residual <= tol) if doubtful is None else ~(residual <= tol) | doubtful
         overflows = ~objective.to(real).isfinite()
+        if bias is not None:
+            overflows |= ~bias.reshape(len(W), W.shape[-1]).to(problem.dtype).isfinite().all(1)
         if scale is not None:
             assert solution.scale is not None
             overflows |= ~scale.to(real).isfinite() | (scale.to(real) == 0) & (solution.scale > 0)
@@ -92,8 +94,8 @@ def report(
     )
 
 
-def _fits(objective: Tensor, real: torch.dtype) -> bool:
-    return torch.linalg.vector_norm(objective, torch.inf).item() <= torch.finfo(real).max
+def _fits(X: Tensor, real: torch.dtype) -> bool:
+    return torch.linalg.vector_norm(X, torch.inf).item() <= torch.finfo(real).max
 
 
 def _warn(status: Tensor, residual: Tensor, tol: float, batch: tuple[int, ...]) -> None:

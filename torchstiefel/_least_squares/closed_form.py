@@ -204,9 +204,11 @@ def _refined(
             settled = settled | (settled | (found.s.abs() <= limit)).all(-2, keepdim=True)
         if settled.all() or level == _LEVELS:
             break
-        # The settled directions get a value above all others, so they stay first.
+        # The settled directions get a value above all others, and above rounding even if the block
+        # is far below it, so that they stay first.
         size = norm(block)
-        held = found.V * settled.mT * torch.where(size > 0, 2 * size, 1.0)
+        above = 2 * size + limit.amin(-2, keepdim=True)
+        held = found.V * settled.mT * torch.where(size > 0, above, 1.0)
         later = _factorised((block + held) @ found.U.mH, rotation)
         U, V = torch.where(settled.mT, found.U, later.U), torch.where(settled.mT, found.V, later.V)
         W = torch.where(settled.all(-2, keepdim=True), found.W, U @ V.mH)

@@ -31,7 +31,7 @@ class Status(IntEnum):
         STALLED: rounding errors keep the residual above `tol`, or keep the answer in doubt.
         SMALL_DECREASE: the paper's rule stopped it: the objective fell by at most `tau`.
         NON_FINITE: its input held NaN or infinity. Its W and objective are NaN.
-        OVERFLOW: W converged, but the result's type cannot hold the objective or the scale.
+        OVERFLOW: W converged, but the result's type cannot hold the objective, bias or scale.
     """
 
     CONVERGED = 0

@@ -230,6 +230,7 @@ class Balanced : Alignment<Layout> {
     put(items, job.error, error);
     put(items, job.residual, residual);
     const double most = job.single ? 0x1p127 : 0x1p1023;
+    doubtful |= !(largest(this->bias) < most);
     const Mask settled = (this->total > 0) & (error < most) & (residual <= job.tol) & !doubtful;
     items.raise(job.unsettled, items.present() & !settled);
   }
