@@ -253,3 +253,32 @@ def test_a_close_fit_has_the_gradient_of_its_residuals():
     (found,) = torch.autograd.grad(ts.procrustes(X, Y).objective.sum(), Y)
     expected = 2 * (Y - X @ ts.procrustes(X, Y.detach(), tol=1e-15).W)
     assert (found - expected).norm() < 1e-6 * expected.norm()
+
+
+def test_a_weak_row_of_b_decides_a_phase_and_gets_its_gradient():
+    """W is (1/2, √¾·b/|b|) for a tiny entry b, although A is not graded."""
+    A, b = torch.tensor([3.0, 1]).diag().cfloat(), 1e-8
+    B = torch.tensor([[1], [b]], dtype=torch.complex64)
+    (found,) = gradients(lambda B: ts.solve_qpsm(A, B).W[1].imag.sum(), B)
+    assert abs(found[1, 0] / (0.75**0.5 * 1j / b) - 1) < PROMISED[F32]
+
+
+@pytest.mark.parametrize(("decades", "is_resolved"), [(3, True), (6, False)])
+def test_statistics_with_a_free_scale_are_right_or_flagged(decades, is_resolved):
+    X = normal(10, 30, 5) * torch.logspace(0, decades, 5, dtype=F64) @ orthonormal(10, 5, 5)
+    Y = normal(10, 30, 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.ConvergenceWarning)
+        fit = ts.Moments([(X, Y)]).procrustes(scale=True)
+    assert (fit.converged == is_resolved).all()
+    assert not is_resolved or error(fit.W, ts.procrustes(X, Y, scale=True).W) < PROMISED[F64]
+
+
+def test_a_column_of_zeros_needs_no_second_solve(monkeypatch):
+    X, Y = normal(50, 40, 8), normal(50, 40, 3)
+    X[..., :2] = 0
+    monkeypatch.setattr("torchstiefel._least_squares.singular.of_tall", None)
+    fit, turn = ts.olsr(X, Y, restarts=8), orthonormal(8, 8)
+    monkeypatch.undo()
+    assert fit.converged.all()
+    close(fit.objective, ts.olsr(X @ turn, Y, restarts=8).objective, 1e-8)

@@ -65,6 +65,8 @@ class Response:
         else:  # the reduced coordinates must span Z as well as W
             reduced, into, back = self._problem.reduced(self._W, Z)
             minimum = Minimum(replace(reduced, B=reduced.B / self._growth), into(self._W))
+            if reduced.graded is not None:  # the change of basis has rounded W's small rows
+                minimum.polish(for_derivatives(reduced))
         v = minimum.solve(torch.cat([into(Z), Y], dim=1), self._has_free_scale)
         return -torch.cat([back(v[:, :-k]), v[:, -k:]], dim=1).to(g.dtype).reshape(g.shape)
 

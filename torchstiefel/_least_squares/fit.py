@@ -34,6 +34,7 @@ from torchstiefel._linalg.precision import ROUNDING, epsilon, is_double
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.solution import UNVERIFIED, VERIFIED, Solution
 from torchstiefel._operators import Operator
+from torchstiefel._polar.derivative import DOUBLE_RANK_ERRORS
 from torchstiefel._solvers.closed_form import in_closed_form
 from torchstiefel._solvers.free_scale.search import search_with_scale
 from torchstiefel._solvers.options import Options
@@ -224,9 +225,11 @@ def _in_closed_form(case: _Case, sums: Sums) -> Fit:
     solution = solution._replace(residual=solution.residual * share, scale=scale)
     case.options.progress.solved(len(W))
     fit = _finished(case, sums, problem, solution)
-    if case.options.certify and found.is_chosen is not None and not is_double(case.dtype):
-        # Single precision makes a tie of minima that double precision can still tell apart.
+    if case.options.certify and found.is_chosen is not None:
+        # The choice of W may have made a tie of minima that double precision can still tell apart.
         s, noise = found.s.abs(), (ROUNDING * epsilon(found.s.dtype)) ** 2 * size_of(sums)
+        if is_double(case.dtype):  # a few of the rounding errors that `limit` allows for
+            noise = found.limit * (ROUNDING / 2 / DOUBLE_RANK_ERRORS)
         is_apart = ((noise < s) & (s <= found.limit)).any(-2, keepdim=True)
         fit = fit._replace(refuted=problem.flat(found.is_chosen & is_apart))
     return fit if doubtful is None else fit._replace(doubtful=problem.flat(doubtful))

@@ -166,7 +166,7 @@ def gram_rounding_matters(
     if not is_written:
         return flags
     margin = least * identity(xx.shape[-1], xx)
-    if is_final:  # a column of zeros hides nothing
+    if is_final or problem.basis is None:  # a column of zeros hides nothing
         margin = torch.where(entries == 0, -margin, margin)
     flags &= problem.flat(factorisations.cholesky_ex(xx - margin).info[..., None, None]) > 0
     return flags if flags.any() else None

@@ -8,8 +8,8 @@ its small eigenvalues are not lost to rounding, and for wide data it is only n×
 direction of X matters, so that direction must be known to be real. One that the rounding of double
 precision could have produced is set to zero. If k or more directions could have come from the
 rounding of the data or of their statistics, then all of W can lie in them and fit noise at a huge
-scale. Those are set to zero too, and the item is flagged. So is an item whose XᴴY shows that a
-direction is real, although the statistics cannot resolve it.
+scale. Those are set to zero too, and the item is flagged. So is an item with a real direction that
+the statistics cannot resolve to the promised accuracy.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from torchstiefel._least_squares.rows import Rows
 from torchstiefel._least_squares.sums import Sums, deviations, has_spread, total_weight
 from torchstiefel._linalg import factorisations
 from torchstiefel._linalg.algebra import diagonal, graded_eigh, inner, largest_entry, norm
-from torchstiefel._linalg.precision import ROUNDING, epsilon, working_dtype
+from torchstiefel._linalg.precision import ROUNDING, epsilon, promised_accuracy, working_dtype
 from torchstiefel._linalg.sparse import cross
 from torchstiefel._polar.derivative import rank_tolerance
 
@@ -57,7 +57,13 @@ def of_tall(rows: Rows, sums: Sums) -> tuple[Sums, Tensor]:
 
 
 def _diagonalise(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Σ², ΣUᴴY and V. A singular value within the rounding of its columns becomes zero.
+
+    Such a value is left by centring, for example. Kept, it would push W along a free direction.
+    """
     V, values, Uh = factorisations.svd(X.mH, full_matrices=False)
+    terms = torch.linalg.vector_norm(X, dim=-2, keepdim=True) @ V.abs()
+    values = values * (values > ROUNDING * epsilon(X.dtype) * terms[..., 0, :])
     return values.square().diag_embed().to(X.dtype), values[..., None] * cross(Uh.mH, Y), V
 
 
@@ -102,7 +108,8 @@ def along_axes(sums: Sums, basis: Tensor | None, dtype: torch.dtype, rows: Rows 
         is_known = (hidden <= ours) & is_null | (sums.total <= m)
         # XᴴY is not squared, so it can show that a direction is real although XᴴX has lost it.
         is_seen = torch.linalg.vector_norm(sums.xy, dim=-1, keepdim=True) > _SEEN * norm(sums.xy)
-        lost = (is_null & ~is_known & is_seen).any(-2, keepdim=True) & has_spread(sums)
+        is_rough = weak & ~is_null & (hidden > promised_accuracy(dtype) * values)
+        lost = (is_null & ~is_known & is_seen | is_rough).any(-2, keepdim=True) & has_spread(sums)
     else:
         least = rank_tolerance(basis.dtype) ** 2 * values.amax(-2, keepdim=True)
         is_known = is_null = weak & (values <= ours + least)

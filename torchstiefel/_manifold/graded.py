@@ -30,6 +30,8 @@ GRADED_RATIO = 1e3
 # A row is hidden by any number that is this many times larger, whose rounding error in double
 # precision spoils the row's ninth digit.
 _HIDING_RATIO = 1e7
+# A nonzero row of B is "weak" if it is below this many rounding errors of the largest row.
+_WEAK_ERRORS = 1e3
 # A row counts as null if its ratio to the largest is below ε to this power. That catches rows that
 # are no more than the square of a rounding error.
 _NULL_POWER = 1.5
@@ -93,6 +95,16 @@ def is_graded(problem: ScaledProblem) -> Tensor:
     least, most = norms.aminmax(dim=1, keepdim=True)
     is_real = nonnull_rows(norms).all(1, keepdim=True) & (problem.operator.entries is not None)
     return is_real & (GRADED_RATIO * least < most)
+
+
+def has_weak_row(problem: ScaledProblem, rounding: float) -> Tensor:
+    """Whether A is dense, and a row of B is nearly as small as the `rounding` of the others.
+
+    Such a row can determine a direction of W that those rounding errors would seem to hide.
+    """
+    rows = torch.linalg.vector_norm(problem.B, dim=-1, keepdim=True)
+    is_weak = (rows > 0) & (rows < _WEAK_ERRORS * rounding * rows.amax(1, keepdim=True))
+    return is_weak.any(1, keepdim=True) & (problem.operator.entries is not None)
 
 
 def nonnull_rows(norms: Tensor) -> Tensor:

@@ -185,6 +185,17 @@ class ReducedHessian:
         omega = self._turn(torch.baddbmm(Y, self._F.mH, K, alpha=-1))
         return torch.cat([K, self.V @ omega], dim=1) @ self.V.mH
 
+    def resolves(self, K: Tensor, Z: Tensor, Y: Tensor, accuracy: float) -> Tensor:
+        """Whether the curvature along the solution (K; Ω) for (Z, Y) is known to `accuracy`.
+
+        The curvatures of K and of Ω can nearly cancel, which magnifies the error of each. That is
+        rounding in M, and in F it is W's residual, since F stands for PAW as well as for PB.
+        """
+        omega = self._turn(torch.baddbmm(Y, self._F.mH, K, alpha=-1))
+        error = norm(self._outside) * norm(K) * norm(omega) * (2 / accuracy)
+        error = error + self._share * inner(omega, self._turns.sizes * omega)
+        return error <= inner(K, Z) + inner(omega, Y)
+
     def softest(self, K: Tensor, rhs: Tensor) -> Tensor:
         """An estimate of the least curvature, from what the solves so far have revealed.
 

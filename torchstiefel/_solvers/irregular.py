@@ -94,12 +94,12 @@ def pseudo_inverse(
     return v * (size / problem.scale).nan_to_num(), converged
 
 
-def error_of(problem: ScaledProblem, W: Tensor, given: Problem) -> Tensor:
-    """Estimate the relative error of W from the length of a Newton step by the pseudo-inverse."""
+def newton_step(problem: ScaledProblem, W: Tensor, given: Problem) -> Tensor:
+    """Estimate the error of W, as the pseudo-inverse of the Hessian times the residual."""
     system = _System(problem, W, given)
     R = system.G - W @ system.multiplier
     size = power_of_two(largest_entry(R))
-    return (norm(system.solve(R / size)[0]) * size / norm(W)).view(-1)
+    return system.solve(R / size)[0] * size
 
 
 def _free_part(W: Tensor, null: Tensor, X: Tensor) -> Tensor:
@@ -175,7 +175,11 @@ class _System:
             left = left - _free_part(self.W, self.null, left)
             change, converged, _ = solver(left.masked_fill(~running, 0), _FLAT_ERRORS * self.error)
             v = torch.where(running & converged, v + change, v)
-            running = running & converged & (norm(change) > self.accuracy * norm(v))
+            is_off = norm(change) > self.accuracy * norm(v)
+            if self.is_exact:  # the derivatives of a fit multiply v by the data
+                sizes = row_sizes(self.problem).sqrt()
+                is_off |= norm(sizes * change) > self.accuracy * norm(sizes * v)
+            running = running & converged & is_off
         return v, running
 
     def _plain(self, g: Tensor) -> tuple[Tensor, Tensor]:
@@ -221,9 +225,10 @@ class _System:
         damped, v, is_confirmed = self._solver(delta, delta), torch.zeros_like(g), error >= 0
         if self.is_exact:
             is_confirmed = _EXACT_RANGE * error <= least
-        # B determines the phase of every complex column that is not null, however weakly.
+        # B determines the phase of every complex column that is not null, however weakly, so the
+        # filter must not damp that curvature.
         if self.W.is_complex():
-            is_confirmed = is_confirmed & (self.least_strength > error)
+            is_confirmed = is_confirmed & (self.least_strength > delta)
         negligible = ratio(norm(g), problem.gradient_scale)  # g may lie along flat directions alone
         for _ in range(_FILTER_ROUNDS):
             solved = g

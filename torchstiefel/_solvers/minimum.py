@@ -76,6 +76,11 @@ class Minimum:
             W[index] = start
             if plan.tests:
                 is_proven[index] = is_proven_at(part, start)
+        if plan.tests and len(index := indices(found.outcome == PROVEN)):
+            # Newton's test forgives the rounding of B, which alone may hide a better minimum.
+            part = self._newton.scaled.take(index)
+            if len(hidden := indices(graded.is_dwarfed(part))):
+                is_proven[index[hidden]] = is_proven_at(part.take(hidden), W[index[hidden]])
         is_near = norm(W - given) <= SAME_BASIN * W.shape[-1] ** 0.5
         self.W = W if is_near.all() else torch.where(is_near, W, retract(given))
         return is_proven & is_near.view(-1)
@@ -134,13 +139,15 @@ class Minimum:
             given, is_regular = self.problem.take(index), torch.zeros_like(left[index, None, None])
             if self.problem.blur:
                 # `Newton.solve` rejects a curvature that the rounding of the input could have
-                # caused. Solve again with the input taken as exact. That answer is used if A is
-                # graded, as its rounding stays in its rows, or if the pseudo-inverse fails.
+                # caused. Solve again with the input taken as exact. That answer is used if A or
+                # B is graded, as its rounding stays in its rows, or if the pseudo-inverse fails.
                 as_given = Newton(replace(given, rounding=0.0))
                 v[index], is_left = as_given.solve(W, g[index])
                 is_regular = ~is_left.view_as(is_regular)
                 v[index] = torch.where(is_regular, v[index], 0.0)
-            is_solved = is_regular & graded.is_graded(part)
+            is_solved = is_regular & (
+                graded.is_graded(part) | graded.has_weak_row(part, given.rounding)
+            )
             # The pseudo-inverse exposes the turns to the rounding of A. If B is small beside an A
             # that is not graded, it should serve only a Hessian that may really be singular.
             is_faint = graded.GRADED_RATIO * part.b_norm < part.gradient_scale

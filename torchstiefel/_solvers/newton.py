@@ -140,6 +140,8 @@ class Newton:
                 hessian.eliminated(Z, Y),
                 ADJOINT_ACCURACY * self.problem.accuracy,
             )
+            if can_factorise(hessian.problem):  # else the fallback is no more accurate
+                is_solved = is_solved & hessian.resolves(K, Z, Y, accuracy)
             v[index] = hessian.completed(K, Y) / hessian.problem.scale
             left[index] = ~(is_solved & hessian.has_regular_turns).view(-1)
         return v, left

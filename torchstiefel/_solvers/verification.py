@@ -24,13 +24,13 @@ import torch
 from torch import Tensor
 
 from torchstiefel._backends.interface import PROVEN, REGULAR, Polished
-from torchstiefel._linalg.algebra import identity, indices, inner, largest_entry
+from torchstiefel._linalg.algebra import identity, indices, inner, largest_entry, norm
 from torchstiefel._linalg.precision import epsilon
 from torchstiefel._manifold import graded
-from torchstiefel._manifold.certificate import SAME_BASIN
 from torchstiefel._manifold.problem import Problem
 from torchstiefel._manifold.scaled import ScaledProblem
 from torchstiefel._manifold.solution import UNDECIDED, UNVERIFIED, VERIFIED, Solution, Status
+from torchstiefel._manifold.stiefel import split
 from torchstiefel._operators import Dense
 from torchstiefel._polar.choice import polar
 from torchstiefel._solvers import irregular
@@ -45,9 +45,11 @@ _INPUT_ERRORS = 2
 # The rounding of a Newton step leaves up to this many rounding errors in the small rows of a graded
 # A, so a W that has taken such a step is allowed that residual.
 _NEWTON_ERRORS = 1e4
-# A nonzero row of B is "weak" if it is below this many rounding errors of the largest row. It can
-# determine a rotation of W's columns that those rounding errors would hide.
-_WEAK_ERRORS = 1e3
+# A residual along one direction is excused up to this many times the typical effect, in that
+# direction, of rounding the input. That is well within the 100 that the promise allows.
+_EXCUSED_ROUNDINGS = 30
+# A residual of this many rounding errors is the noise of computing it, which favours no direction.
+_NOISE_ERRORS = 4
 
 
 def verified_search(problem: Problem, options: Options, first: Solution | None = None) -> Solution:
@@ -70,9 +72,7 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
 
     # A residual is acceptable if rounding the input could explain it, unless A or B is graded.
     # There the rounding of the large rows would excuse any error in the small ones.
-    rows = torch.linalg.vector_norm(scaled.B, dim=-1)
-    is_weak = (rows > 0) & (rows < _WEAK_ERRORS * problem.rounding * rows.amax(1, keepdim=True))
-    is_strict = is_graded | is_weak.any(1) & (part.A.entries is not None)
+    is_strict = is_graded | graded.has_weak_row(scaled, problem.rounding).view(-1)
     given = _INPUT_ERRORS * problem.rounding * (~is_strict).to(scaled.b_norm)[:, None, None]
 
     def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
@@ -106,7 +106,7 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
 
     if part.A.entries is not None and len(rest := indices(is_kept & ~is_exact[left])):
         W = solution.W[left[rest]].to(scaled.B.dtype)
-        is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest), given[rest])
+        is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest))
 
     status = solution.status[left]
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
@@ -114,23 +114,28 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     return solution
 
 
-def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, given: Tensor) -> Tensor:
+def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem) -> Tensor:
     """Whether a W that is stationary up to rounding is nevertheless too far from its minimum.
 
-    The rounding of the input usually excuses such an error. It excuses none if A is the exact
-    diagonal of an SVD, which matters if an entry is so small that our own rounding could move W too
-    far. Nor does it excuse a W outside the minimum's basin, if the residual exceeds a single
-    allowance for rounding plus `given`.
+    The error of W is estimated by a Newton step. The rounding of the input excuses it if that could
+    cause the residual along the step. It excuses none if A is the exact diagonal of an SVD, which
+    matters if an entry is so small that our own rounding could move W too far.
     """
     sizes, accuracy = unscaled.A.diagonal(W).abs(), unscaled.accuracy
     is_tiny = accuracy * sizes < epsilon(W.dtype) * sizes.amax(1, keepdim=True)
     is_tiny = (is_tiny & graded.nonnull_rows(sizes)).expand_as(W[..., :1])
     is_svd = is_tiny.any(1).view(-1) & (False if unscaled.graded is None else unscaled.graded)
-    is_clear = graded.is_at_rounding(problem, W, given, margin=1) | graded.is_graded(problem)
+    # Independent errors spread evenly over the mk directions, and each is at most ε/2.
+    R, multiplier, _ = split(W, problem.times(W) - problem.B)
+    terms = problem.rounding_scale(W, multiplier)
+    excused = _EXCUSED_ROUNDINGS * epsilon(unscaled.precision) / 2 * terms / W[0].numel() ** 0.5
+    noise = _NOISE_ERRORS * epsilon(W.dtype) * terms
+    is_clear = (norm(R) <= excused.maximum(noise)) | graded.is_graded(problem)
     is_far = torch.zeros_like(is_svd)
     if len(i := indices(is_svd | ~is_clear.view(-1))):
-        limit = torch.where(is_svd[i], accuracy, SAME_BASIN)
-        is_far[i] = irregular.error_of(problem.take(i), W[i], unscaled.take(i)) > limit
+        step = irregular.newton_step(problem.take(i), W[i], unscaled.take(i))
+        is_excused = (inner(R[i], step).abs() <= excused[i] * norm(step)).view(-1) & ~is_svd[i]
+        is_far[i] = (norm(step) > accuracy * norm(W[i])).view(-1) & ~is_excused
     return is_far
 
 

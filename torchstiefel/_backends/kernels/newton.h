@@ -49,6 +49,7 @@ class Newton : Scaled<Space> {
   Vec softest, stiffest;   // the extreme curvatures that have been met
   Vec weakness;            // as in the Python class ReducedHessian
   Vec error, solve_error;  // of a polished W whose steps have stalled, and of the last solve
+  Vec response;            // the last solve's right-hand side times its solution
   Vec balance;  // how much less the preconditioner's norm may weigh one direction than another
 
   SHAPED void pass(const Job &job, const Items<L> &items, Mask wanted) {
@@ -123,6 +124,7 @@ class Newton : Scaled<Space> {
 
   // Sets K and `omega` to the two parts of the adjoint, in the caller's basis and units.
   SHAPED Mask solve_adjoint(const Job &job, const Items<L> &items, Mask is_regular) {
+    const Vec outside = norm(R);
     items.load(D, job.g);
     clear(skew);
     if (job.g_turn) items.load(skew, job.g_turn);
@@ -137,6 +139,10 @@ class Newton : Scaled<Space> {
       overlap(turn, V, small);
     }
     is_regular = solve(ADJOINT_ACCURACY * job.accuracy, is_regular);
+    // This is `resolves` of the Python class ReducedHessian.
+    Vec doubt = outside * root(inner(K, K) * inner(omega, omega)) * (2 / job.accuracy);
+    FIXED (int j = 0; j < W.columns; ++j) doubt += share * sizes[j] * column_square(omega, j);
+    is_regular &= doubt <= response;
 
     transpose(small, V);
     multiply(D, K, small);
@@ -179,7 +185,6 @@ class Newton : Scaled<Space> {
   // Prepares to solve at W, with the two parts of the residual in R and `turn`. The preconditioner
   // takes the place of A. Gives the items whose two diagonal blocks are regular.
   SHAPED Mask linearise(const Job &job, bool is_for_adjoint) {
-    const int k = W.columns;
     row_squares(lengths, W);
     overlap(small, W, B);
     terms = inner(lengths, diagonal) + norm(multiplier) + norm(small) + EPSILON * EPSILON;
@@ -336,6 +341,7 @@ class Newton : Scaled<Space> {
     is_regular &= is_precise(was_regular);
     assign(omega, turn);
     solve_turn(omega);
+    response = inner(omega, turn);
     subtract_product(R, R, F, omega);
     clear(K);
     assign(SD, R);
@@ -372,6 +378,7 @@ class Newton : Scaled<Space> {
     add(omega, omega, L::splat(-1), turn);
     solve_turn(omega);
     const Vec square = inner(K, K);
+    response += work;
     softest = choose(work < softest * square, work / square, softest);
     return is_precise(was_regular) & is_regular & !running & !(work < flat * square);
   }
