@@ -34,7 +34,7 @@ from torchstiefel._manifold.stiefel import split
 from torchstiefel._operators import Dense
 from torchstiefel._polar.choice import polar
 from torchstiefel._solvers import irregular
-from torchstiefel._solvers.newton import Newton, for_verifying, last_resort
+from torchstiefel._solvers.newton import NEWTON_MARGIN, Newton, for_verifying, last_resort
 from torchstiefel._solvers.options import Options
 from torchstiefel._solvers.search import Resumed, search
 
@@ -48,8 +48,9 @@ _NEWTON_ERRORS = 1e4
 # A residual along one direction is excused up to this many times the typical effect, in that
 # direction, of rounding the input. That is well within the 100 that the promise allows.
 _EXCUSED_ROUNDINGS = 30
-# A residual of this many rounding errors is the noise of computing it, which favours no direction.
-_NOISE_ERRORS = 4
+# A residual below this share of the usual allowance for rounding is the noise of computing it,
+# which favours no direction.
+_NOISE_MARGIN = 0.5
 
 
 def verified_search(problem: Problem, options: Options, first: Solution | None = None) -> Solution:
@@ -126,16 +127,16 @@ def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem) -> Tensor:
     is_tiny = (is_tiny & graded.nonnull_rows(sizes)).expand_as(W[..., :1])
     is_svd = is_tiny.any(1).view(-1) & (False if unscaled.graded is None else unscaled.graded)
     # Independent errors spread evenly over the mk directions, and each is at most ε/2.
-    R, multiplier, _ = split(W, problem.times(W) - problem.B)
-    terms = problem.rounding_scale(W, multiplier)
-    excused = _EXCUSED_ROUNDINGS * epsilon(unscaled.precision) / 2 * terms / W[0].numel() ** 0.5
-    noise = _NOISE_ERRORS * epsilon(W.dtype) * terms
-    is_clear = (norm(R) <= excused.maximum(noise)) | graded.is_graded(problem)
+    excused = _EXCUSED_ROUNDINGS * epsilon(unscaled.precision) / 2 / W[0].numel() ** 0.5
+    is_clear = graded.is_at_rounding(problem, W, excused, _NOISE_MARGIN) | graded.is_graded(problem)
     is_far = torch.zeros_like(is_svd)
     if len(i := indices(is_svd | ~is_clear.view(-1))):
-        step = irregular.newton_step(problem.take(i), W[i], unscaled.take(i))
-        is_excused = (inner(R[i], step).abs() <= excused[i] * norm(step)).view(-1) & ~is_svd[i]
-        is_far[i] = (norm(step) > accuracy * norm(W[i])).view(-1) & ~is_excused
+        problem, W = problem.take(i), W[i]
+        R, multiplier, _ = split(W, problem.times(W) - problem.B)
+        step = irregular.newton_step(problem, W, unscaled.take(i))
+        limit = excused * problem.rounding_scale(W, multiplier) * norm(step)
+        is_excused = (inner(R, step).abs() <= limit).view(-1) & ~is_svd[i]
+        is_far[i] = (norm(step) > NEWTON_MARGIN * accuracy * norm(W)).view(-1) & ~is_excused
     return is_far
 
 
