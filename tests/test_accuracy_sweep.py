@@ -19,6 +19,7 @@ COUNT, SEED = 800, 0
 # Batches whose A is so graded that its rounding could excuse a wrong W, gradient or proof.
 GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)] + ["columns:5:1", "columns:0:5"]
 GRADED += [f"qpsm:21:{turn}" for turn in (47, 164, 177)] + ["certify:21:3", "qpsm-square:21:10"]
+GRADED += ["qpsm:81:105"]
 # Tiny columns, close fits, and directions that are as weak as the rounding of the data.
 WEAK = ["fit:0:89", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
 WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]
@@ -52,6 +53,12 @@ def test_no_silent_break_and_no_false_proof(name):
 @pytest.mark.parametrize("name", ["qpsm-orthogonal_to:0:13", "fit:0:18", "fit:0:247"])
 def test_one_huge_column_is_solved_and_not_merely_flagged(name):
     assert calls.run(cases.draw(name)).flagged.mean() < 0.1
+
+
+@pytest.mark.parametrize("name", ["qpsm-orthogonal_to:81:27", "qpsm:81:144"])
+def test_a_curvature_below_the_rounding_of_the_input_is_used_without_a_warning(name):
+    verdict = examine(name, may_raise=True)
+    assert not verdict.breaks and not verdict.flagged
 
 
 def test_every_route_names_a_function_of_the_package():

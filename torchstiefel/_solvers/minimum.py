@@ -165,7 +165,7 @@ class Minimum:
             # No accuracy is promised for a W that is far from stationary, as after a few fixed
             # steps, so a failure there is not reported.
             is_near = graded.is_at_rounding(part, W, self.problem.accuracy)
-            left[index] = (~is_solved & is_near).view(-1)
+            left[index] = (~is_solved & ~is_regular & is_near).view(-1)
         return v, left
 
     def _at_rounding(self, index: Tensor) -> Tensor:

@@ -88,10 +88,11 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     # for optimality, so it needs restarts. A "rough" item is neither accurate nor stationary up to
     # rounding. Both kinds are searched again.
     is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
-    is_rough = ~is_unproven & ~is_kept
+    is_rough, is_isolated = ~is_unproven & ~is_kept, torch.zeros_like(is_kept)
     if part.A.entries is not None and len(near := indices(is_kept & ~is_unproven)):
         found = Newton(part.take(near)).polish(solution.W[left[near]], last_resort(problem))
         _adopt(solution, left[near], found)
+        is_isolated[near] = found.outcome >= REGULAR
     depths = (
         (is_unproven | is_rough & is_strict, _widened, _DEEP_TOL),
         (is_rough & ~is_strict, lambda same: same, max(_DEEP_TOL, problem.rounding / 2)),
@@ -99,15 +100,15 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     for flags, prepared, tol in depths:
         if len(again := indices(flags)):
             items, deeper = left[again], replace(options, tol=tol, alpha=None)
-            deep, is_exact[items], is_isolated = _search_again(
+            deep, is_exact[items], is_isolated[again] = _search_again(
                 prepared(part.take(again)), deeper, solution.take(items), is_graded[again]
             )
-            is_kept[again] = is_sound(again, deep.W, is_isolated[:, None, None])
+            is_kept[again] = is_sound(again, deep.W, is_isolated[again, None, None])
             solution = solution.continued(items, deep)
 
     if part.A.entries is not None and len(rest := indices(is_kept & ~is_exact[left])):
         W = solution.W[left[rest]].to(scaled.B.dtype)
-        is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest))
+        is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest), is_isolated[rest])
 
     status = solution.status[left]
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
@@ -115,27 +116,29 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     return solution
 
 
-def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem) -> Tensor:
+def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, is_isolated: Tensor) -> Tensor:
     """Whether a W that is stationary up to rounding is nevertheless too far from its minimum.
 
     The error of W is estimated by a Newton step. The rounding of the input excuses it if that could
-    cause the residual along the step. It excuses none if A is the exact diagonal of an SVD, which
-    matters if an entry is so small that our own rounding could move W too far.
+    cause the residual along the step. It excuses none if A's small rows are exact: in the diagonal
+    of an SVD, if an entry is so small that our own rounding could move W too far, and in a graded
+    A, unless Newton's method has ended at a minimum that `is_isolated`.
     """
     sizes, accuracy = unscaled.A.diagonal(W).abs(), unscaled.accuracy
     is_tiny = accuracy * sizes < epsilon(W.dtype) * sizes.amax(1, keepdim=True)
     is_tiny = (is_tiny & graded.nonnull_rows(sizes)).expand_as(W[..., :1])
     is_svd = is_tiny.any(1).view(-1) & (False if unscaled.graded is None else unscaled.graded)
+    is_graded = graded.is_graded(problem).view(-1)
+    is_strict, is_far = is_svd | is_graded & ~is_isolated, torch.zeros_like(is_svd)
     # Independent errors spread evenly over the mk directions, and each is at most ε/2.
     excused = _EXCUSED_ROUNDINGS * epsilon(unscaled.precision) / 2 / W[0].numel() ** 0.5
-    is_clear = graded.is_at_rounding(problem, W, excused, _NOISE_MARGIN) | graded.is_graded(problem)
-    is_far = torch.zeros_like(is_svd)
-    if len(i := indices(is_svd | ~is_clear.view(-1))):
+    is_clear = graded.is_at_rounding(problem, W, excused, _NOISE_MARGIN).view(-1) | is_graded
+    if len(i := indices(is_strict | ~is_clear)):
         problem, W = problem.take(i), W[i]
         R, multiplier, _ = split(W, problem.times(W) - problem.B)
         step = irregular.newton_step(problem, W, unscaled.take(i))
         limit = excused * problem.rounding_scale(W, multiplier) * norm(step)
-        is_excused = (inner(R, step).abs() <= limit).view(-1) & ~is_svd[i]
+        is_excused = (inner(R, step).abs() <= limit).view(-1) & ~is_strict[i]
         is_far[i] = (norm(step) > NEWTON_MARGIN * accuracy * norm(W)).view(-1) & ~is_excused
     return is_far
 
