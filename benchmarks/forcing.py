@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 from torchstiefel import _routes
+from torchstiefel._api import direct
 from torchstiefel._operators.factors import FactorCache
 
 # For each route, the answers that replace those of _routes.py.
@@ -27,6 +28,8 @@ ROUTES = {
 def forced(route: str) -> Iterator[None]:
     """The empty name leaves the choice to the package."""
     with ExitStack() as stack:
+        if route:  # or a plan from another route would be reused
+            stack.enter_context(mock.patch.object(direct, "_kept_plan", direct._plan))
         for name, value in ROUTES[route].items() if route else ():
             answer = value if name.isupper() else lambda *_, value=value: value
             stack.enter_context(

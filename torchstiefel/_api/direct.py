@@ -26,7 +26,7 @@ from torchstiefel._solvers.search import first_task
 
 # With more rows than this, the overhead in Python is no longer a significant part of a call.
 _MOST_ROWS = 64
-# The default `Task` is cached for batches of up to this many items, at which it takes 1.5 MB.
+# The plan of a search is cached for batches of up to this many items, at which it takes 1.5 MB.
 _KEPT_ITEMS = 2**16
 
 
@@ -54,13 +54,11 @@ def plain_problem(A: Any, B: Any, options: Options, is_copied: bool) -> Problem 
 
 def first_search(problem: Problem, options: Options) -> Solution | None:
     """Run a back end's search, or return None if the general path would not begin with that."""
-    A, B, backend = problem.A, problem.B, _backends.for_descent(problem)
-    if backend is None or _routes.takes_subspace(A, B) or _routes.takes_span(A, B, True):
+    B, backend = problem.B, _backends.for_descent(problem)
+    planned = _kept_plan if B.shape[0] <= _KEPT_ITEMS else _plan
+    if backend is None or (plan := planned(B.shape, B.dtype, B.device)) is None:
         return None
-    tol, patience = options.tolerance(B.dtype), _routes.first_order_patience(A, B, True, False)
-    count = B.shape[0]
-    task = (_kept_task if count <= _KEPT_ITEMS else _default_task)(count, B.dtype, B.device)
-    solution = backend.descend(problem, task, tol, patience, options.progress)
+    solution = backend.descend(problem, *plan, options.progress)
     if solution is None or solution.is_verified or not solution.is_settled:
         return solution
     is_verified = backend.verify(problem, solution, for_verifying(problem, tests=False))
@@ -79,12 +77,20 @@ def settled_result(problem: Problem, solution: Solution) -> Result:
     return Result(W, objective, residual, iterations, status, converged, path="fused")
 
 
-def _default_task(count: int, dtype: torch.dtype, device: torch.device) -> Task:
-    return first_task(torch.empty(count, 0, dtype=dtype, device=device), dtype, Options(), None)
+def _plan(
+    shape: torch.Size, dtype: torch.dtype, device: torch.device
+) -> tuple[Task, float, float] | None:
+    """The task, tolerance and patience of a default search, or None if another route goes first."""
+    (count, m, _), options = shape, Options()
+    A, B = Dense(Stack(torch.empty(count, m, m, device="meta"))), torch.empty(shape, device="meta")
+    if _routes.takes_subspace(A, B) or _routes.takes_span(A, B, True):
+        return None
+    task = first_task(torch.empty(count, 0, dtype=dtype, device=device), dtype, options, None)
+    return task, options.tolerance(dtype), _routes.first_order_patience(A, B, True, False)
 
 
 # Caching is safe, as a back end only reads a task, and has finished with it when it returns.
-_kept_task = lru_cache(maxsize=8)(_default_task)
+_kept_plan = lru_cache(maxsize=8)(_plan)
 
 
 def _is_plain(X: Any) -> bool:
