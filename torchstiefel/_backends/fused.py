@@ -30,7 +30,7 @@ from torchstiefel._backends.interface import (
 from torchstiefel._backends.jobs import Job, job, struct
 from torchstiefel._backends.progress import Progress
 from torchstiefel._inputs.shapes import without_repeats
-from torchstiefel._linalg.precision import real_dtype
+from torchstiefel._linalg.precision import epsilon, real_dtype
 from torchstiefel._linalg.pseudo_random import pseudo_random
 from torchstiefel._linalg.stack import owners
 from torchstiefel._manifold.problem import Problem
@@ -38,7 +38,7 @@ from torchstiefel._manifold.solution import Solution
 from torchstiefel._manifold.stiefel import NUDGE
 from torchstiefel._operators import Dense
 from torchstiefel._polar.decomposition import Factors
-from torchstiefel._polar.derivative import rank_tolerance
+from torchstiefel._polar.derivative import INPUT_RANK_ERRORS, rank_tolerance
 
 T = TypeVar("T")
 Run = Callable[[str, Job], None]  # a kernel's name, and its arguments
@@ -363,7 +363,7 @@ def _data_job(name: str, data: Data, **fields: Any) -> Job:
 
 
 def _square_job(name: str, data: Data, fit: Square, **fields: Any) -> Job:
-    tolerance = rank_tolerance(data.X.dtype)
+    tolerance = INPUT_RANK_ERRORS * epsilon(data.X.dtype)
     return _data_job(
         name, data, centred=fit.centred, rotation=fit.rotation, has_scale=fit.has_scale,
         rank_tolerance=tolerance, **fields,

@@ -32,7 +32,7 @@ from torchstiefel._linalg.algebra import (
 from torchstiefel._linalg.precision import ROUNDING, epsilon, is_double, working_dtype
 from torchstiefel._linalg.sparse import cross, times
 from torchstiefel._polar import choice
-from torchstiefel._polar.derivative import rank_tolerance
+from torchstiefel._polar.derivative import INPUT_RANK_ERRORS, rank_tolerance
 
 # Singular values above this fraction of ‖X‖‖Y‖ are resolved by the computed XᴴY, which then
 # determines W to ten digits. Smaller ones are weak.
@@ -301,7 +301,7 @@ def _read(
     inverse = torch.where(settled & (s != 0), s.reciprocal(), 0.0)
     block = (rest - (rest * inverse.mT) @ strong) * ~settled.mT
     block = block - (V * settled.mT) @ (V.mH @ block)
-    limit = rank_tolerance(working_dtype(rows.dtype)) * given
+    limit = INPUT_RANK_ERRORS * epsilon(working_dtype(rows.dtype)) * given
     least = rank_tolerance(ours.dtype) * (ours + epsilon(ours.dtype) * size_of(sums))
     return block, epsilon(ours.dtype) * ours, torch.maximum(limit, least)
 

@@ -153,13 +153,15 @@ def is_at_rounding(
 
 
 def is_dwarfed(problem: ScaledProblem) -> Tensor:
-    """Whether A is graded, and B is so large that its rounding hides several small rows of A.
+    """Whether A is graded, and B is so large that its rounding hides a small row of A.
 
-    Minima that differ only in those rows have objectives that look equal beside ‖B‖. A test for
-    optimality must then forgive nothing in proportion to ‖B‖, or it would take them for a tie.
+    Minima that differ only in such rows have objectives that look equal beside ‖B‖. A test for
+    optimality must then forgive nothing in proportion to ‖B‖, or it would take them for a tie. A
+    square W is allowed one such row, as the closed form finds its sign but no test could prove it.
     """
+    _, m, k = problem.B.shape
     is_hidden = _HIDING_RATIO * row_sizes(problem) < problem.b_norm
-    return is_graded(problem) & (is_hidden.sum(1, keepdim=True) > 1)
+    return is_graded(problem) & (is_hidden.sum(1, keepdim=True) > int(m == k))
 
 
 def hides_rows(problem: ScaledProblem, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:

@@ -65,6 +65,9 @@ _REFINEMENT = 30
 # A turn is strong if its curvature is at least this fraction of A's on the two columns that it
 # mixes. Computing its gradient from AW − B then loses only one digit to the rounding of A.
 STRONG_TURN = 0.1
+# If two singular values of WᴴB are below this fraction of the largest, one SVD leaves their vectors
+# with fewer digits than a derivative needs.
+_WEAK_TURN = 1e-8
 # The largest norm of M's off-diagonal part, relative to the curvatures of the turns. Up to it,
 # ignoring that part only slows Newton's method down.
 MOST_MIXING = 0.25
@@ -98,8 +101,11 @@ class Turns:
         squares = (B / unit).abs().square()
         # LAPACK keeps the small singular values of a graded matrix if its long columns come first.
         order = squares.sum(-2, keepdim=True).argsort(dim=-1, descending=True)
-        Vh = factorisations.svd((W.mH @ B).take_along_dim(order, -1)).Vh
+        _, values, Vh = factorisations.svd((W.mH @ B).take_along_dim(order, -1))
         self.V = Vh.take_along_dim(order.argsort(dim=-1), -1).mH
+        # The rounding of a strong column mixes the weak ones. In the basis V it no longer does.
+        if (values[..., -2:-1] < _WEAK_TURN * values[..., :1]).any():
+            self.V = self.V @ factorisations.svd((W @ self.V).mH @ (B @ self.V)).Vh.mH
         self.W, self.B = W @ self.V, B @ self.V
         self.overlap = self.W.mH @ self.B
 

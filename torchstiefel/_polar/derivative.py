@@ -19,8 +19,8 @@ from torchstiefel._linalg.precision import epsilon, is_double, widest_dtype
 from torchstiefel._polar.decomposition import Factors
 
 # The rank tolerance, as a multiple of ε. In single precision it has to cover only the rounding of
-# M. In double precision it must also cover the error of the SVD.
-DOUBLE_RANK_ERRORS, _SINGLE_RANK_ERRORS = 64, 4
+# the input. In double precision it must also cover the error of the SVD.
+DOUBLE_RANK_ERRORS, INPUT_RANK_ERRORS = 64, 4
 
 
 def rank_tolerance(dtype: torch.dtype) -> float:
@@ -28,7 +28,7 @@ def rank_tolerance(dtype: torch.dtype) -> float:
 
     It is relative to the terms that the value was computed from: see `_cutoffs`.
     """
-    return epsilon(dtype) * (DOUBLE_RANK_ERRORS if is_double(dtype) else _SINGLE_RANK_ERRORS)
+    return epsilon(dtype) * (DOUBLE_RANK_ERRORS if is_double(dtype) else INPUT_RANK_ERRORS)
 
 
 def first_derivative(Q: Tensor, V: Tensor, s: Tensor, scale: Tensor, G: Tensor) -> Tensor:

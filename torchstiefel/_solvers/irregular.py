@@ -122,8 +122,11 @@ class _System:
             self.tol = max(self.tol, _DEAR_ACCURACY)
         turns = Turns(problem.B, W, given.precision)
         self.null = turns.V @ (turns.null * turns.V.mH)
-        strengths = turns.strengths.abs().masked_fill(turns.null, torch.inf)
-        self.least_strength = strengths.amin(1, keepdim=True)
+        sums = (turns.strengths.abs() + turns.strengths.abs().mT) / 2
+        sums = sums.masked_fill(turns.null & turns.null.mT, torch.inf)
+        if not W.is_complex():  # a real column has no phase to turn
+            sums.diagonal(dim1=1, dim2=2).fill_(torch.inf)
+        self.weakest_turn = sums.amin((1, 2), keepdim=True)
         self.G = problem.times(W) - problem.B
         fitted = weighted_split(problem, W)
         self.multiplier, self.accuracy = fitted.multiplier, given.accuracy
@@ -225,10 +228,10 @@ class _System:
         damped, v, is_confirmed = self._solver(delta, delta), torch.zeros_like(g), error >= 0
         if self.is_exact:
             is_confirmed = _EXACT_RANGE * error <= least
-        # B determines the phase of every complex column that is not null, however weakly, so the
-        # filter must not damp that curvature.
-        if self.W.is_complex():
-            is_confirmed = is_confirmed & (self.least_strength > delta)
+        # B determines every turn that is not free, however weakly, so the filter must not damp it.
+        # In a real problem that is not graded, so weak a turn is more likely to be rounding.
+        is_real_turn = is_graded(problem) | self.W.is_complex()
+        is_confirmed = is_confirmed & ((self.weakest_turn > delta) | ~is_real_turn)
         negligible = ratio(norm(g), problem.gradient_scale)  # g may lie along flat directions alone
         for _ in range(_FILTER_ROUNDS):
             solved = g

@@ -46,8 +46,8 @@ _INPUT_ERRORS = 2
 # A, so a W that has taken such a step is allowed that residual.
 _NEWTON_ERRORS = 1e4
 # A residual along one direction is excused up to this many times the typical effect, in that
-# direction, of rounding the input. That is well within the 100 that the promise allows.
-_EXCUSED_ROUNDINGS = 30
+# direction, of rounding the input. That is within the 100 that the promise allows.
+_EXCUSED_ROUNDINGS = 60
 # A residual below this share of the usual allowance for rounding is the noise of computing it,
 # which favours no direction.
 _NOISE_MARGIN = 0.5
@@ -120,25 +120,28 @@ def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, is_isolated: T
     """Whether a W that is stationary up to rounding is nevertheless too far from its minimum.
 
     The error of W is estimated by a Newton step. The rounding of the input excuses it if that could
-    cause the residual along the step. It excuses none if A's small rows are exact: in the diagonal
-    of an SVD, if an entry is so small that our own rounding could move W too far, and in a graded
-    A, unless Newton's method has ended at a minimum that `is_isolated`.
+    cause the residual along the step. It excuses none if A is the exact diagonal of an SVD, which
+    matters if an entry is so small that our own rounding could move W too far. No step is needed if
+    the whole residual is excused, or if A is graded and W is known to be an isolated minimum.
     """
     sizes, accuracy = unscaled.A.diagonal(W).abs(), unscaled.accuracy
     is_tiny = accuracy * sizes < epsilon(W.dtype) * sizes.amax(1, keepdim=True)
     is_tiny = (is_tiny & graded.nonnull_rows(sizes)).expand_as(W[..., :1])
     is_svd = is_tiny.any(1).view(-1) & (False if unscaled.graded is None else unscaled.graded)
-    is_graded = graded.is_graded(problem).view(-1)
-    is_strict, is_far = is_svd | is_graded & ~is_isolated, torch.zeros_like(is_svd)
-    # Independent errors spread evenly over the mk directions, and each is at most ε/2.
-    excused = _EXCUSED_ROUNDINGS * epsilon(unscaled.precision) / 2 / W[0].numel() ** 0.5
-    is_clear = graded.is_at_rounding(problem, W, excused, _NOISE_MARGIN).view(-1) | is_graded
-    if len(i := indices(is_strict | ~is_clear)):
-        problem, W = problem.take(i), W[i]
-        R, multiplier, _ = split(W, problem.times(W) - problem.B)
-        step = irregular.newton_step(problem, W, unscaled.take(i))
-        limit = excused * problem.rounding_scale(W, multiplier) * norm(step)
-        is_excused = (inner(R, step).abs() <= limit).view(-1) & ~is_strict[i]
+    # Each error is at most ε/2. Unless A is graded, they spread over the mk directions, and every
+    # direction gets at least about half of an even share.
+    excused = _EXCUSED_ROUNDINGS * epsilon(unscaled.precision) / 2
+    is_clear = graded.is_at_rounding(problem, W, excused / 2 / W[0].numel() ** 0.5, _NOISE_MARGIN)
+    is_clear = torch.where(graded.is_graded(problem).view(-1), is_isolated, is_clear.view(-1))
+    is_far = torch.zeros_like(is_svd)
+    if len(i := indices(is_svd | ~is_clear)):
+        problem, W, unscaled = problem.take(i), W[i], unscaled.take(i)
+        step, stack = irregular.newton_step(problem, W, unscaled), unscaled.A.entries
+        assert stack is not None
+        A = stack.per_item(stack.matrices).abs() / problem.scale
+        terms = (A.square() @ W.abs().square() + problem.B.abs().square()).sqrt()
+        slope = inner(split(W, problem.times(W) - problem.B)[0], step).abs()
+        is_excused = (slope <= excused * norm(terms * step)).view(-1) & ~is_svd[i]
         is_far[i] = (norm(step) > NEWTON_MARGIN * accuracy * norm(W)).view(-1) & ~is_excused
     return is_far
 
