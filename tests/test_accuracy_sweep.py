@@ -19,7 +19,7 @@ COUNT, SEED = 800, 0
 # Batches whose A is so graded that its rounding could excuse a wrong W, gradient or proof.
 GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)] + ["columns:5:1", "columns:0:5"]
 GRADED += [f"qpsm:21:{turn}" for turn in (47, 164, 177)] + ["certify:21:3", "qpsm-square:21:10"]
-GRADED += ["qpsm:81:105", "qpsm:91:180", "qpsm-square:91:33"]
+GRADED += ["qpsm:81:105", "qpsm:91:180", "qpsm-square:91:33", "qpsm-zero-columns:101:18"]
 # Tiny columns, close fits, and directions that are as weak as the rounding of the data.
 WEAK = ["fit:0:89", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
 WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]

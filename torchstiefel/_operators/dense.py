@@ -104,7 +104,7 @@ class Dense(Operator):
         A = self.stack.matrices.to(like.dtype)
         norms = _usable_as_it_is(A) if allow_sync and A.shape[-1] >= _WORTH_INSPECTING else None
         if norms is None:
-            shift = _shift(diagonal(A), like.shape[-1])
+            shift = _shift(A, like.shape[-1])
             A = torch.add(A * 0.5, A.mH, alpha=0.5)
             A.diagonal(dim1=-2, dim2=-1).sub_(shift[..., 0])
             unit = power_of_two(largest_entry(A))
@@ -138,17 +138,22 @@ class Dense(Operator):
         return self.stack.per_item(values.unsqueeze(-1)), self.stack.holding(vectors)
 
 
-def _shift(diagonals: Tensor, k: int) -> Tensor:
-    """Choose the multiple of I to subtract from A, given its diagonal, (*, m, 1).
+def _shift(A: Tensor, k: int) -> Tensor:
+    """Choose the multiple of I to subtract from A, for a W with k columns.
 
     It is the number nearest 0 in the range of the diagonal. That removes a dominant multiple of I
     and, unlike the mean, preserves the small entries of a badly scaled A. But W lies mostly in the
-    rows of the k lowest entries. If they share a dominant negative part, that is removed instead.
+    rows of the k lowest entries. If they share a negative part that dominates both their
+    differences and the rest of those rows, that is removed instead.
     """
-    rising = diagonals.sort(dim=-2).values
+    entries = diagonal(A)
+    rising = entries.sort(dim=-2).values
     least, most = rising[..., :1, :], rising[..., -1:, :]
     kth = rising[..., :k, :].amax(-2, keepdim=True)  # k exceeds m if W is wide
-    return torch.where(kth - least < -kth, kth, torch.maximum(least, most.clamp(max=0)))
+    rows = torch.linalg.vector_norm(A, dim=-1, keepdim=True)
+    is_diagonal = ((entries > kth) | (rows < -math.sqrt(2) * entries)).all(-2, keepdim=True)
+    is_shared = (kth - least < -kth) & is_diagonal
+    return torch.where(is_shared, kth, torch.maximum(least, most.clamp(max=0)))
 
 
 def _usable_as_it_is(A: Tensor) -> Tensor | None:
