@@ -104,10 +104,10 @@ def _paths() -> Iterator:
 def _graphs() -> Iterator:
     for m, dimensions in ((400, 2), (1200, 2), (1200, 3), (3000, 5)):
         for bandwidth in (1, 0.3, 0.15):
-            for seed, size in zip(SEEDS, (1e-4, 1e-7, 0), strict=True):
+            for seed, size in enumerate((1e-4, 1e-7, 0, 1)):
                 L = neighbour_graph(m, dimensions, bandwidth, seed, outliers=0.01 * seed)
                 label = f"{m} nodes in {dimensions}-D, bandwidth {bandwidth}, B of {size:g}"
-                routes = _LARGE + ["trust region"] * (m < 2000)
+                routes = _LARGE + ["trust region", "written out"] * (m < 2000)
                 yield label, partial(ts.solve_qpsm, L, labels(m, 3, size)), routes
 
 

@@ -21,6 +21,7 @@ ROUTES = {
     "subspace, factors": _SUBSPACE | {"pays": True, "for_data": "products"},
     "XᴴX": {"for_data": "gram"},
     "SVD": {"for_data": "svd"},
+    "written out": {"writes_out": True},
 }
 
 

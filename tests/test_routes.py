@@ -123,6 +123,19 @@ class TestFlatGraphs:
         assert found.converged and expected.converged and found.iterations < 150
         assert abs(found.objective - expected.objective) < 1e-12
 
+    @pytest.mark.parametrize(
+        ("m", "dimensions", "bandwidth", "seed", "size"),
+        [(150, 2, 0.3, 0, 1e-4), (150, 3, 0.15, 4, 1e-7), (300, 2, 0.3, 0, 1e-4)],
+    )
+    def test_a_column_among_the_outliers_of_a_small_graph(
+        self, m, dimensions, bandwidth, seed, size
+    ):
+        L, B = neighbour_graph(m, dimensions, bandwidth, seed), labels(m, 3, size)
+        found = ts.solve_qpsm(L, B)
+        with forced("subspace, factors"):
+            expected = ts.solve_qpsm(L, B)
+        assert found.converged and abs(found.objective - expected.objective) < 1e-12
+
     @pytest.mark.parametrize("seed", [0, 4, 5, 6])
     def test_more_outliers_than_columns_in_a_dense_laplacian(self, seed):
         L = torch.tensor(neighbour_graph(400, 2, 1, seed, 0.02).toarray())

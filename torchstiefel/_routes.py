@@ -66,7 +66,7 @@ _FIT_CALLS, _ITEM, _READING, _SUMS_SLOWNESS = 300, 3e4, 40, 4
 _EARLY_RATE = 0.1
 # Preconditioned by an exact factorisation, the subspace method takes about this fraction of its
 # typical number of steps.
-_WITH_FACTORS = 0.75
+_WITH_FACTORS = 0.85
 # A minimum that fails the test for optimality is left along an eigenvector of an m×m matrix. The
 # subspace method finds that within its basis, but the dense methods need an eigendecomposition. A
 # hard problem, or the few such items of a batch, takes about this many.

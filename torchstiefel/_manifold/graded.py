@@ -142,14 +142,23 @@ def is_at_rounding(
         fitted = weighted_split(problem, W)
         terms = fitted.terms + _given_norms(problem).amin(1, keepdim=True)
         is_near = torch.where(graded, fitted.residual <= share * terms, is_near)
-    # If Λ and B are below the rounding of rows that sum to zero, W lies in what is a null space to
-    # within that rounding, as on a graph's outliers. Its own rows may then be arbitrarily small.
-    largest = torch.maximum(norm(R), norm(multiplier) + problem.b_norm) / (
-        margin * problem.roundoff
-    )
-    if (~is_near & (largest <= problem.column_norms.amax(1, keepdim=True))).any():
-        is_near |= largest <= problem.gain * problem.operator.cancelling_rows(W)
+    if not is_near.all():
+        is_near |= is_among_outliers(problem, W)
     return is_near & (norm(overlap - overlap.mH) <= turn * problem.b_norm)
+
+
+def is_among_outliers(problem: ScaledProblem, W: Tensor) -> Tensor:
+    """Whether W is stationary, and partly in a null space, to the rounding of rows that sum to 0.
+
+    That null space is spanned by a graph's outliers and separate clusters. Their own rows may be
+    arbitrarily small, but count as equal, as they do in the subspace method.
+    """
+    R, multiplier, _ = split(W, problem.times(W) - problem.B)
+    top = factorisations.eigvalsh(multiplier)[:, -1:, None] + problem.shift / problem.scale
+    rows = torch.maximum(norm(R), top.abs()) / (STUCK_MARGIN * problem.roundoff)
+    if not (is_small := rows <= problem.column_norms.amax(1, keepdim=True)).any():
+        return is_small
+    return rows <= problem.gain * problem.operator.cancelling_rows(W)
 
 
 def is_dwarfed(problem: ScaledProblem) -> Tensor:

@@ -88,11 +88,10 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     # for optimality, so it needs restarts. A "rough" item is neither accurate nor stationary up to
     # rounding. Both kinds are searched again.
     is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
-    is_rough, is_isolated = ~is_unproven & ~is_kept, torch.zeros_like(is_kept)
+    is_rough = ~is_unproven & ~is_kept
     if part.A.entries is not None and len(near := indices(is_kept & ~is_unproven)):
         found = Newton(part.take(near)).polish(solution.W[left[near]], last_resort(problem))
         _adopt(solution, left[near], found)
-        is_isolated[near] = found.outcome >= REGULAR
     depths = (
         (is_unproven | is_rough & is_strict, _widened, _DEEP_TOL),
         (is_rough & ~is_strict, lambda same: same, max(_DEEP_TOL, problem.rounding / 2)),
@@ -100,15 +99,15 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     for flags, prepared, tol in depths:
         if len(again := indices(flags)):
             items, deeper = left[again], replace(options, tol=tol, alpha=None)
-            deep, is_exact[items], is_isolated[again] = _search_again(
+            deep, is_exact[items], is_isolated = _search_again(
                 prepared(part.take(again)), deeper, solution.take(items), is_graded[again]
             )
-            is_kept[again] = is_sound(again, deep.W, is_isolated[again, None, None])
+            is_kept[again] = is_sound(again, deep.W, is_isolated[:, None, None])
             solution = solution.continued(items, deep)
 
     if part.A.entries is not None and len(rest := indices(is_kept & ~is_exact[left])):
         W = solution.W[left[rest]].to(scaled.B.dtype)
-        is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest), is_isolated[rest])
+        is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest))
 
     status = solution.status[left]
     status.masked_fill_(status == Status.CONVERGED, int(Status.STALLED))
@@ -116,13 +115,13 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     return solution
 
 
-def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, is_isolated: Tensor) -> Tensor:
+def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem) -> Tensor:
     """Whether a W that is stationary up to rounding is nevertheless too far from its minimum.
 
     The error of W is estimated by a Newton step. The rounding of the input excuses it if that could
     cause the residual along the step. It excuses none if A is the exact diagonal of an SVD, which
     matters if an entry is so small that our own rounding could move W too far. No step is needed if
-    the whole residual is excused, or if A is graded and W is known to be an isolated minimum.
+    the whole residual is excused, or if A is graded and Newton's method finds nothing amiss.
     """
     sizes, accuracy = unscaled.A.diagonal(W).abs(), unscaled.accuracy
     is_tiny = accuracy * sizes < epsilon(W.dtype) * sizes.amax(1, keepdim=True)
@@ -132,8 +131,11 @@ def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, is_isolated: T
     # direction gets at least about half of an even share.
     excused = _EXCUSED_ROUNDINGS * epsilon(unscaled.precision) / 2
     is_clear = graded.is_at_rounding(problem, W, excused / 2 / W[0].numel() ** 0.5, _NOISE_MARGIN)
-    is_clear = torch.where(graded.is_graded(problem).view(-1), is_isolated, is_clear.view(-1))
-    is_far = torch.zeros_like(is_svd)
+    is_clear, is_far = is_clear.view(-1), torch.zeros_like(is_svd)
+    longest = NEWTON_MARGIN * accuracy * norm(W).view(-1)
+    if len(i := indices(graded.is_graded(problem) & ~graded.is_among_outliers(problem, W))):
+        found = Newton(unscaled.take(i)).polish(W[i], last_resort(unscaled))
+        is_clear[i] = (found.outcome >= REGULAR) | (norm(found.W - W[i]).view(-1) <= longest[i])
     if len(i := indices(is_svd | ~is_clear)):
         problem, W, unscaled = problem.take(i), W[i], unscaled.take(i)
         step, stack = irregular.newton_step(problem, W, unscaled), unscaled.A.entries
@@ -142,7 +144,7 @@ def _is_far(problem: ScaledProblem, W: Tensor, unscaled: Problem, is_isolated: T
         terms = (A.square() @ W.abs().square() + problem.B.abs().square()).sqrt()
         slope = inner(split(W, problem.times(W) - problem.B)[0], step).abs()
         is_excused = (slope <= excused * norm(terms * step)).view(-1) & ~is_svd[i]
-        is_far[i] = (norm(step) > NEWTON_MARGIN * accuracy * norm(W)).view(-1) & ~is_excused
+        is_far[i] = (norm(step).view(-1) > longest[i]) & ~is_excused
     return is_far
 
 
