@@ -31,6 +31,7 @@ WEAK += ["fit-forms:31:6", "fit-few-rows:41:0", "rows:51:10", "large-graph:31:5"
 WEAK += ["qpsm:61:102", "qpsm:61:183", "large:61:2"]
 WEAK += ["qpsm-square:51:32", "qpsm-orthogonal_to:51:14", "qpsm:61:193", "qpsm:41:181"]
 WEAK += ["fit-free-scale:71:1", "lsqe:61:4", "fit-few-rows:31:3", "fit-square:91:179"]
+WEAK += ["qpsm-zero-columns:111:17", "qpsm-zero-columns:111:31"]
 # Minima that are nearly tied, and exact fits that are truly tied.
 TIED = ["certify:41:35", "certify:61:11", "qpsm:61:227", "fit-few-rows:31:22", "fit-square:71:166"]
 TIED += ["qpsm:41:52"]

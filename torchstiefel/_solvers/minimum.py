@@ -139,15 +139,16 @@ class Minimum:
             given, is_regular = self.problem.take(index), torch.zeros_like(left[index, None, None])
             if self.problem.blur:
                 # `Newton.solve` rejects a curvature that the rounding of the input could have
-                # caused. Solve again with the input taken as exact. That answer is used if A or
-                # B is graded, as its rounding stays in its rows, or if the pseudo-inverse fails.
+                # caused. Solve again with the input taken as exact. That answer is used if the
+                # pseudo-inverse fails, or if A or B is graded or A is far below B, as the rounding
+                # of the large entries then need not reach the small ones.
                 as_given = Newton(replace(given, rounding=0.0))
                 v[index], is_left = as_given.solve(W, g[index])
                 is_regular = ~is_left.view_as(is_regular)
                 v[index] = torch.where(is_regular, v[index], 0.0)
-            is_solved = is_regular & (
-                graded.is_graded(part) | graded.has_weak_row(part, given.rounding)
-            )
+            is_uneven = graded.GRADED_RATIO * largest_entry(part.column_norms) < part.b_norm
+            is_uneven |= graded.is_graded(part) | graded.has_weak_row(part, given.rounding)
+            is_solved = is_regular & is_uneven
             # The pseudo-inverse exposes the turns to the rounding of A. If B is small beside an A
             # that is not graded, it should serve only a Hessian that may really be singular.
             is_faint = graded.GRADED_RATIO * part.b_norm < part.gradient_scale

@@ -76,7 +76,7 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
     is_strict = is_graded | graded.has_weak_row(scaled, problem.rounding).view(-1)
     given = _INPUT_ERRORS * problem.rounding * (~is_strict).to(scaled.b_norm)[:, None, None]
 
-    def is_sound(index: Tensor, W: Tensor, is_isolated: Tensor | bool = False) -> Tensor:
+    def is_sound(index: Tensor, W: Tensor, given: Tensor, is_isolated: Tensor | bool) -> Tensor:
         """Whether W is stationary up to rounding, and that rounding hides no small rows of A."""
         some, W = scaled.take(index), W.to(scaled.B.dtype)
         is_hidden = graded.hides_rows(some, W, is_isolated)
@@ -85,27 +85,24 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
         return (graded.is_at_rounding(some, W, share) & ~is_hidden).view(-1)
 
     # An item that is left although its W is accurate (`is_unproven`) has failed the repeated test
-    # for optimality, so it needs restarts. A "rough" item is neither accurate nor stationary up to
-    # rounding. Both kinds are searched again.
-    is_kept = is_sound(torch.arange(len(left), device=left.device), solution.W[left])
-    is_rough = ~is_unproven & ~is_kept
-    if part.A.entries is not None and len(near := indices(is_kept & ~is_unproven)):
+    # for optimality, so it needs restarts. It is searched again, and so is one that is not sound.
+    # A dense A gets that search before the rounding of the input is an excuse, since that rounding
+    # may reach the curvature in question far less than it reaches the residual.
+    is_dense, everything = part.A.entries is not None, torch.arange(len(left), device=left.device)
+    is_kept = is_sound(everything, solution.W[left], given * (not is_dense), False)
+    if is_dense and len(near := indices(is_kept & ~is_unproven)):
         found = Newton(part.take(near)).polish(solution.W[left[near]], last_resort(problem))
         _adopt(solution, left[near], found)
-    depths = (
-        (is_unproven | is_rough & is_strict, _widened, _DEEP_TOL),
-        (is_rough & ~is_strict, lambda same: same, max(_DEEP_TOL, problem.rounding / 2)),
-    )
-    for flags, prepared, tol in depths:
-        if len(again := indices(flags)):
-            items, deeper = left[again], replace(options, tol=tol, alpha=None)
-            deep, is_exact[items], is_isolated = _search_again(
-                prepared(part.take(again)), deeper, solution.take(items), is_graded[again]
-            )
-            is_kept[again] = is_sound(again, deep.W, is_isolated[:, None, None])
-            solution = solution.continued(items, deep)
+    if len(again := indices(is_unproven | ~is_kept)):
+        tol = _DEEP_TOL if is_dense or is_unproven.any() else max(_DEEP_TOL, problem.rounding / 2)
+        items, deeper = left[again], replace(options, tol=tol, alpha=None)
+        deep, is_exact[items], is_isolated = _search_again(
+            _widened(part.take(again)), deeper, solution.take(items), is_graded[again]
+        )
+        is_kept[again] = is_sound(again, deep.W, given, is_isolated[:, None, None])
+        solution = solution.continued(items, deep)
 
-    if part.A.entries is not None and len(rest := indices(is_kept & ~is_exact[left])):
+    if is_dense and len(rest := indices(is_kept & ~is_exact[left])):
         W = solution.W[left[rest]].to(scaled.B.dtype)
         is_kept[rest] = ~_is_far(scaled.take(rest), W, part.take(rest))
 
