@@ -19,7 +19,7 @@ COUNT, SEED = 800, 0
 # Batches whose A is so graded that its rounding could excuse a wrong W, gradient or proof.
 GRADED = [f"qpsm:0:{turn}" for turn in (108, 142, 165, 188, 189)] + ["columns:5:1", "columns:0:5"]
 GRADED += [f"qpsm:21:{turn}" for turn in (47, 164, 177)] + ["certify:21:3", "qpsm-square:21:10"]
-GRADED += ["qpsm:81:105", "qpsm:91:180", "qpsm-square:91:33", "qpsm-zero-columns:101:18"]
+GRADED += ["qpsm:81:105@18", "qpsm:91:180@17", "qpsm-square:91:33", "qpsm-zero-columns:101:18"]
 # Tiny columns, close fits, and directions that are as weak as the rounding of the data.
 WEAK = ["fit:0:89", "qpsm-orthogonal_to:0:13", "qpsm-orthogonal_to:5:16"]
 WEAK += ["fit:0:163", "fit-square:0:184", "fit-wide-W:0:19", "fit-wide-W:0:36"]
@@ -29,12 +29,12 @@ WEAK += ["fit:21:2", "fit-square:21:27", "fit-square:31:136", "fit-square:31:139
 # Curvatures that are real, but near or below the rounding of the largest terms.
 WEAK += ["fit-forms:31:6", "fit-few-rows:41:0", "rows:51:10", "large-graph:31:5"]
 WEAK += ["qpsm:61:102", "qpsm:61:183", "large:61:2"]
-WEAK += ["qpsm-square:51:32", "qpsm-orthogonal_to:51:14", "qpsm:61:193", "qpsm:41:181"]
-WEAK += ["fit-free-scale:71:1", "lsqe:61:4", "fit-few-rows:31:3", "fit-square:91:179"]
-WEAK += ["qpsm-zero-columns:111:17", "qpsm-zero-columns:111:31"]
+WEAK += ["qpsm-square:51:32@22", "qpsm-orthogonal_to:51:14@15", "qpsm:61:193@4", "qpsm:41:181"]
+WEAK += ["fit-free-scale:71:1@0", "lsqe:61:4@18", "fit-few-rows:31:3", "fit-square:91:179"]
+WEAK += ["qpsm-zero-columns:111:17@27", "qpsm-zero-columns:111:31"]
 # Minima that are nearly tied, and exact fits that are truly tied.
 TIED = ["certify:41:35", "certify:61:11", "qpsm:61:227", "fit-few-rows:31:22", "fit-square:71:166"]
-TIED += ["qpsm:41:52"]
+TIED += ["qpsm:41:52@24"]
 
 
 def sample() -> list[str]:

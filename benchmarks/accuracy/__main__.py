@@ -21,7 +21,7 @@ def command(words: list[str]) -> bool:
     add("--quick", action="store_true", help="leave out the families of large problems")
     add("--jobs", type=int, default=1, help="processes; set OMP_NUM_THREADS=1 for several")
     add("--list", type=int, default=3, help="the batches to list for each family and finding")
-    add("--case", nargs="+", help="replay these batches, such as fit:0:12, and show each item")
+    add("--case", nargs="+", help="replay these batches, such as fit:0:12, or one item, fit:0:12@3")
     given = parser.parse_args(words)
     if given.case:
         verdicts = [examine(name, may_raise=True) for name in given.case]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -68,6 +68,15 @@ class Case:
         name = "X" if self.call in FITS else "A"
         return name if self.form in ("shared", "sparse", "graph") else None
 
+    def take(self, items: list[int]) -> Case:
+        arrays = {name: getattr(self, name) for name in ("start", "lengths", "direction")}
+        return replace(
+            self,
+            inputs={name: X[items] for name, X in self.inputs.items()},
+            loss=self.loss and self.loss.take(items),
+            **{name: X[items] for name, X in arrays.items() if X is not None},
+        )
+
     def __str__(self) -> str:
         shapes = (f"{name} {X.shape[1]}×{X.shape[2]}" for name, X in self.inputs.items())
         way = [f"{self.way} of {self.loss.output}"] if self.loss else []
@@ -87,10 +96,13 @@ def names(count: int, seed: int, families: dict[str, Family] = FAMILIES) -> Iter
 
 
 def draw(name: str) -> Case:
-    title, seed, number = name.split(":")
+    """The batch of this name. A suffix such as "@7" keeps only that item."""
+    batch, _, item = name.partition("@")
+    title, seed, number = batch.split(":")
     family = title.replace("-", " ")
     random = np.random.default_rng([zlib.crc32(title.encode()), int(seed), int(number)])
-    return _Drawing(name, family, int(number), random).case
+    case = _Drawing(name, family, int(number), random).case
+    return case.take([int(item)]) if item else case
 
 
 class _Drawing:
