@@ -136,6 +136,13 @@ class TestFlatGraphs:
             expected = ts.solve_qpsm(L, B)
         assert found.converged and abs(found.objective - expected.objective) < 1e-12
 
+    def test_a_large_b_that_leaves_one_column_among_the_outliers(self):
+        L, B = neighbour_graph(1200, 3, 1, 3, 0.03), labels(1200, 3, 1)
+        found = ts.solve_qpsm(L, B)
+        with forced("subspace, factors"):
+            expected = ts.solve_qpsm(L, B)
+        assert found.converged and abs(found.objective - expected.objective) < 1e-11
+
     @pytest.mark.parametrize("seed", [0, 4, 5, 6])
     def test_more_outliers_than_columns_in_a_dense_laplacian(self, seed):
         L = torch.tensor(neighbour_graph(400, 2, 1, seed, 0.02).toarray())

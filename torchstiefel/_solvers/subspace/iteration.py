@@ -51,6 +51,9 @@ _QUIET, _IDLE = 3, 20
 # If an eigenvalue has more eigenvectors than the block holds, rounding mixes unconverged ones into
 # W. For B = 0, favouring the present span of W by this fraction of the gap keeps them out.
 _FLAT_BIAS = 1e-2
+# In a flat problem rounding keeps W moving by about this much in a step. A longer move is progress,
+# and does not count as the error of W.
+_DRIFT = 1e-3
 # When a flat problem makes no progress, σ is lowered by each of _QUIET distances in turn. Each is
 # this factor times the one before, so that together they cover several orders of magnitude.
 _RETREAT = 1e-3
@@ -263,7 +266,9 @@ class SequentialSubspace(Iteration):
         to the level of W's own rounding.
         """
         X, ritz = state.V[..., : self.blocks.shape[-1]], diagonal(state.H)[:, : self.eigenvectors]
-        values = torch.cat([ritz, top], dim=1)
+        # `top` itself is uncertain, by about the residual times the error of W.
+        error = (state.length * state.move.clamp(max=_DRIFT)) * (state.idle > 0)
+        values = torch.cat([ritz, ritz[:, :1].clamp(top - error, top + error)], dim=1)
         size = column_norms(problem.column_norms * X).amax(-1, keepdim=True)
         size = size.maximum(problem.gain * problem.operator.cancelling_rows(X))
         width = values.amax(1, keepdim=True) - values.amin(1, keepdim=True)
