@@ -97,14 +97,15 @@ def is_graded(problem: ScaledProblem) -> Tensor:
     return is_real & (GRADED_RATIO * least < most)
 
 
-def has_weak_row(problem: ScaledProblem, rounding: float) -> Tensor:
-    """Whether A is dense, and a row of B is nearly as small as the `rounding` of the others.
+def has_small_rows(problem: ScaledProblem, rounding: float) -> Tensor:
+    """Whether A is graded, or is dense and B has a row near the `rounding` of the others.
 
-    Such a row can determine a direction of W that those rounding errors would seem to hide.
+    Such rows can determine a direction of W that the rounding of the large ones would seem to hide.
     """
     rows = torch.linalg.vector_norm(problem.B, dim=-1, keepdim=True)
     is_weak = (rows > 0) & (rows < _WEAK_ERRORS * rounding * rows.amax(1, keepdim=True))
-    return is_weak.any(1, keepdim=True) & (problem.operator.entries is not None)
+    is_dense = problem.operator.entries is not None
+    return is_graded(problem) | (is_weak.any(1, keepdim=True) & is_dense)
 
 
 def nonnull_rows(norms: Tensor) -> Tensor:

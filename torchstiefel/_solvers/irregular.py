@@ -230,8 +230,8 @@ class _System:
             is_confirmed = _EXACT_RANGE * error <= least
         # B determines every turn that is not free, however weakly, so the filter must not damp it.
         # In a real problem that is not graded, so weak a turn is more likely to be rounding.
-        is_real_turn = is_graded(problem) | self.W.is_complex()
-        is_confirmed = is_confirmed & ((self.weakest_turn > delta) | ~is_real_turn)
+        is_genuine = is_graded(problem) | self.W.is_complex()
+        is_confirmed = is_confirmed & ((self.weakest_turn > delta) | ~is_genuine)
         negligible = ratio(norm(g), problem.gradient_scale)  # g may lie along flat directions alone
         for _ in range(_FILTER_ROUNDS):
             solved = g

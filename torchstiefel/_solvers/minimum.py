@@ -147,7 +147,7 @@ class Minimum:
                 is_regular = ~is_left.view_as(is_regular)
                 v[index] = torch.where(is_regular, v[index], 0.0)
             is_uneven = graded.GRADED_RATIO * largest_entry(part.column_norms) < part.b_norm
-            is_uneven |= graded.is_graded(part) | graded.has_weak_row(part, given.rounding)
+            is_uneven |= graded.has_small_rows(part, given.rounding)
             is_solved = is_regular & is_uneven
             # The pseudo-inverse exposes the turns to the rounding of A. If B is small beside an A
             # that is not graded, it should serve only a Hessian that may really be singular.

@@ -73,7 +73,7 @@ def verified(problem: Problem, options: Options, solution: Solution) -> Solution
 
     # A residual is acceptable if rounding the input could explain it, unless A or B is graded.
     # There the rounding of the large rows would excuse any error in the small ones.
-    is_strict = is_graded | graded.has_weak_row(scaled, problem.rounding).view(-1)
+    is_strict = graded.has_small_rows(scaled, problem.rounding).view(-1)
     given = _INPUT_ERRORS * problem.rounding * (~is_strict).to(scaled.b_norm)[:, None, None]
 
     def is_sound(index: Tensor, W: Tensor, given: Tensor, is_isolated: Tensor | bool) -> Tensor:
